@@ -1,0 +1,1 @@
+"""Labels on and off: xarray objects to plain arrays and back."""
