@@ -1,0 +1,1 @@
+"""The filters: arrays in, arrays out. Ensembles are (members, values)."""

@@ -1,0 +1,75 @@
+"""The conditional mean update, q + φ(y_observed) − φ(y_member), shared by every estimator of φ."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from xda.filters.base import Analysis, Filter, Problem
+
+
+class MeanMap(ABC):
+    """An estimate of φ(y) = E[state | observations = y], fitted to an ensemble.
+
+    Examples
+    --------
+    See `ConditionalMeanFilter`.
+    """
+
+    @abstractmethod
+    def __call__(self, observed: np.ndarray) -> np.ndarray:
+        """φ for each row of (rows, observations), as (rows, values)."""
+
+    def at_members(self, perturbed: np.ndarray) -> np.ndarray:
+        """φ at each member's own noisy observation. Override it to keep a member out of its own estimate."""
+        return self(perturbed)
+
+    @property
+    def diagnostics(self) -> dict[str, np.ndarray | float]:
+        return {}
+
+
+class Fitted:
+    """A fitted map with its value at the members: all of an update that does not need the observed values."""
+
+    def __init__(self, mean_map: MeanMap, prior: np.ndarray, perturbed: np.ndarray) -> None:
+        self.map, self._prior, self._at_members = mean_map, prior, mean_map.at_members(perturbed)
+
+    def update(self, observed: np.ndarray) -> Analysis:
+        # The difference comes first, so that it is exactly zero where no observation reaches.
+        state = self.map(observed[None]) - self._at_members
+        state += self._prior
+        return Analysis(state, self.map.diagnostics)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class ConditionalMeanFilter(Filter):
+    """Base of the EnKF, LL-EnCMF and ML-EnCMF. Subclass it and write `estimate` to add an estimator of φ.
+
+    Examples
+    --------
+    >>> class Cubic(xda.MeanMap):
+    ...     def __init__(self, y, state):
+    ...         self.coefficients = np.polyfit(y[:, 0], state, 3)
+    ...     def __call__(self, observed):
+    ...         return np.vander(observed[:, 0], 4) @ self.coefficients
+    >>> class CubicFilter(xda.ConditionalMeanFilter):
+    ...     def estimate(self, problem, perturbed, rng):
+    ...         return Cubic(perturbed, problem.state)
+    >>> ensemble = xr.DataArray(np.linspace(-2, 2, 500), dims="member")
+    >>> analysis = ensemble.da.update(xr.DataArray(1.0), CubicFilter(), error_std=0.01, seed=0)
+    >>> round(float(analysis.mean()), 2)
+    1.0
+    """
+
+    @abstractmethod
+    def estimate(self, problem: Problem, perturbed: np.ndarray, rng: np.random.Generator) -> MeanMap:
+        """Fit φ. `perturbed` holds each member's predicted observations plus a draw of the noise."""
+
+    def _fit(self, problem: Problem, rng: np.random.Generator) -> Fitted:
+        perturbed = problem.noise.perturbations(rng, len(problem.state))
+        perturbed += problem.predicted
+        return Fitted(self.estimate(problem, perturbed, rng), problem.state, perturbed)
+
+    def analyse(self, problem: Problem, observed: np.ndarray, rng: np.random.Generator) -> Analysis:
+        return self._fit(problem, rng).update(observed)

@@ -1,0 +1,56 @@
+"""The ensemble transform Kalman filter, global and local."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from xda.filters.base import Filter, Problem, centre
+from xda.filters.local_transform import local_increments
+from xda.filters.rotation import rotate
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class ETKF(Filter):
+    """The symmetric square-root filter; with a localization, the LETKF of Hunt and others (2007).
+
+    The LETKF analyses each state value with the observations around it, their precision tapered.
+
+    Parameters
+    ----------
+    rotate : bool, default False
+        Mix the members by a random rotation that keeps mean and covariance. It prevents the outliers
+        that square-root filters grow on nonlinear models. See `Filter` for the other options.
+
+    Examples
+    --------
+    >>> xda.ETKF(localization=xda.GaspariCohn(7), inflation=1.04, rotate=True)
+    ETKF(localization=GaspariCohn(half_width=7), inflation=1.04, rotate=True)
+    """
+
+    rotate: bool = False
+
+    @property
+    def _scope(self) -> str:
+        return "value"
+
+    def analyse(self, problem: Problem, observed: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        rows, innovation = whitened(problem, observed, "The ETKF")
+        if problem.neighbours is None:
+            # With rows = U s V', the transform is I + V (1 / sqrt(1 + s²) − 1) V'.
+            left, singular, right = np.linalg.svd(rows, full_matrices=False)
+            shift = singular / (1 + singular**2) * (innovation @ left)
+            transform = right.T * (1 / np.sqrt(1 + singular**2) - 1) + shift
+            analysis = transform @ (right @ centre(problem.state)[1])
+        else:
+            analysis = local_increments(problem.state, rows, innovation, problem.neighbours.state)
+        analysis += problem.state
+        return rotate(analysis, problem.state, rng) if self.rotate else analysis
+
+
+def whitened(problem: Problem, observed: np.ndarray, user: str) -> tuple[np.ndarray, np.ndarray]:
+    """Predicted anomalies (observations, members) and the innovation, over sqrt((members − 1) R)."""
+    noise = problem.noise
+    noise.require("covariance", user)
+    mean, anomalies = centre(problem.predicted)
+    scale = (len(anomalies) - 1) ** -0.5
+    return np.multiply(noise.whiten(anomalies).T, scale, order="C"), scale * noise.whiten(observed - mean - noise.mean)

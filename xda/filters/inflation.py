@@ -1,0 +1,84 @@
+"""Inflation and relaxation to prior spread, applied after any filter's update."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from xda.support.checks import check_number, check_positive
+from xda.support.jit import kernel
+from xda.support.settings import Settings
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class AdaptiveInflation(Settings):
+    """One inflation factor that follows the innovations from cycle to cycle.
+
+    Each cycle compares the squared innovations with their expected size, and takes that as a noisy
+    measurement of the squared factor, in the manner of Miyoshi (2011).
+
+    Parameters
+    ----------
+    initial : float, default 1.05
+        The factor to start from.
+    rate : float, default 0.03
+        The assumed standard deviation of the squared factor. Larger adapts faster and more noisily.
+    maximum : float, default 1.5
+        The factor stays between 1 and this.
+
+    Examples
+    --------
+    >>> xda.EnKF(inflation=xda.AdaptiveInflation())
+    EnKF(inflation=AdaptiveInflation())
+    """
+
+    initial: float = 1.05
+    rate: float = 0.03
+    maximum: float = 1.5
+
+    def __post_init__(self) -> None:
+        check_positive("rate", self.rate)
+        check_number("maximum", self.maximum, least=1)
+        check_number("initial", self.initial, least=1, most=self.maximum)
+
+    def _next(self, factor: float, innovation: np.ndarray, spread: np.ndarray, error: np.ndarray) -> float:
+        """The factor after a cycle with these innovations, ensemble variances and error variances."""
+        signal = float(np.mean(spread / error))
+        if signal == 0:
+            return factor
+        ratio = (float(np.mean(innovation**2 / error)) - 1) / signal
+        uncertainty = 2 / len(error) * ((signal + 1) / signal) ** 2
+        gain = self.rate**2 / (self.rate**2 + uncertainty)
+        return float(np.sqrt(np.clip(factor**2 * (1 + gain * (ratio - 1)), 1, self.maximum**2)))
+
+
+@kernel()
+def moments(ensemble: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the unbiased variance over members."""
+    members, size = ensemble.shape
+    mean, variance = np.zeros(size), np.zeros(size)
+    for member in range(members):
+        for i in range(size):
+            mean[i] += ensemble[member, i]
+    for i in range(size):
+        mean[i] /= members
+    for member in range(members):
+        for i in range(size):
+            variance[i] += (ensemble[member, i] - mean[i]) ** 2 / (members - 1)
+    return mean, variance
+
+
+@kernel()
+def inflate(analysis: np.ndarray, prior: np.ndarray, inflation: float, relaxation: float) -> None:
+    """Widen the analysis in place, only where it differs from the prior."""
+    members, size = analysis.shape
+    mean, variance = moments(analysis)
+    prior_variance = moments(prior)[1] if relaxation else variance
+    growth = np.zeros(size)
+    for i in range(size):
+        for member in range(members):
+            if analysis[member, i] != prior[member, i] and variance[i] > 0:
+                growth[i] = inflation * (1 + relaxation * (np.sqrt(prior_variance[i] / variance[i]) - 1)) - 1
+                break
+    for member in range(members):
+        for i in range(size):
+            analysis[member, i] += growth[i] * (analysis[member, i] - mean[i])

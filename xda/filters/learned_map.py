@@ -1,0 +1,173 @@
+"""Fits the ML-EnCMF's map. Importing this module imports TensorFlow."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from xda.filters.base import Problem, Tile
+from xda.filters.conditional_mean import MeanMap
+from xda.filters.enkf import linear_map
+from xda.filters.selection import Folds, shrinkage, switch
+from xda.networks.architectures import DenseNetwork, LocalNetwork
+from xda.networks.blueprints import Blueprint, CustomBlueprint, dense_blueprint, local_blueprint
+from xda.networks.training import Schedule, Trained
+from xda.networks.wiring import wire
+from xda.support.cache import Cache
+from xda.support.progress import Progress
+
+if TYPE_CHECKING:
+    from xda.filters.ml_encmf import MLEnCMF
+
+_FEWEST_MEMBERS = 5
+_local_layouts = Cache(budget=500)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where one network sits: it reads `observations` at its input `slots`, and corrects `values`."""
+
+    blueprint: Blueprint
+    observations: np.ndarray
+    slots: np.ndarray
+    values: np.ndarray
+    reached: np.ndarray | bool = True
+
+    def inputs(self, standardized: np.ndarray) -> np.ndarray:
+        """From (..., samples, observations) to the engine's (..., inputs, samples)."""
+        inputs = np.zeros((*standardized.shape[:-2], self.blueprint.inputs, standardized.shape[-2]), np.float32)
+        inputs[..., self.slots, :] = standardized.mT[..., self.observations, :]
+        return inputs
+
+
+@dataclass(frozen=True)
+class Correction:
+    """A trained network, and the factor that turns its outputs into state units."""
+
+    layout: Layout
+    trained: Trained
+    factor: np.ndarray
+
+    def __call__(self, standardized: np.ndarray) -> np.ndarray:
+        outputs = self.layout.blueprint.engine.predict(self.trained, self.layout.inputs(standardized))
+        return outputs.mT[..., : len(self.factor)] * self.factor
+
+
+class LearnedMap(MeanMap):
+    """φ(y) = linear(y) + a ⊙ network(y)."""
+
+    def __init__(self, settings: MLEnCMF, problem: Problem, rng: np.random.Generator) -> None:
+        self._settings, self._linear = settings, linear_map(problem)
+        self._corrections: list[Correction] = []
+        members, size = problem.state.shape
+        self._weight = np.zeros(size)
+        if members < max(_FEWEST_MEMBERS, settings.folds):
+            return
+
+        draws = settings._draws(members)
+        noisy = problem.noise.sample(rng, members * draws).reshape(members, draws, -1) + problem.predicted[:, None]
+        noisy = noisy.reshape(members * draws, -1)
+        self._centre = problem.predicted.mean(0) + problem.noise.mean
+        self._scale = np.sqrt(problem.predicted.var(0) + problem.noise.variance)
+        standardized = ((noisy - self._centre) / self._scale).astype(np.float32, order="F")
+        # Beyond the data a network says nothing, and the Kalman part extrapolates alone.
+        self._limits = standardized.min(0), standardized.max(0)
+        self._folds = Folds(members, draws, settings.folds, rng)
+        weights, seed = self._linear.weights(noisy), int(rng.integers(2**63))
+
+        progress = Progress(len(problem.tiles), "Training tiles", None if settings._scope == "tile" else False)
+        for name, layout in self._layouts(problem):
+            anomalies = (problem.state[:, layout.values] - self._linear.mean[layout.values]).T
+            fitted = self._linear.expand(weights, layout.values).T.reshape(-1, members, draws)
+            residuals = np.subtract(anomalies[:, :, None], fitted, out=fitted).reshape(-1, members * draws).T
+            self._train(layout, standardized, residuals, np.random.default_rng([seed, *name]))
+            progress.advance()
+        progress.close()
+
+    def _layouts(self, problem: Problem) -> Iterator[tuple[tuple[int, ...], Layout]]:
+        network, neighbours = self._settings._network, problem.neighbours
+        if isinstance(network, LocalNetwork):
+            assert neighbours is not None
+
+            def build(tile: Tile) -> Layout | None:
+                wiring = wire(network, neighbours, tile.values)
+                if wiring is None:
+                    return None
+                blueprint = local_blueprint(wiring, network.activation, tile.full_size)
+                return Layout(blueprint, wiring.observations, np.arange(len(wiring.observations)), tile.values, wiring.reached)
+
+            for tile in problem.tiles:
+                if np.ptp(problem.state[:, tile.values], axis=0).any():
+                    key = (network, neighbours.key, tile.full_size, tile.values.tobytes())
+                    if layout := _local_layouts.get(key, lambda tile=tile: build(tile)):  # type: ignore[misc]
+                        yield tile.name, layout
+            return
+        size, observations = problem.state.shape[1], np.arange(problem.predicted.shape[1])
+        reached = True if neighbours is None else np.diff(neighbours.state.indptr) > 0
+        if isinstance(network, DenseNetwork):
+            blueprint, slots = dense_blueprint(network, len(observations), size), observations
+        else:
+            # A user's model may rely on position, so a missing observation keeps its slot, at zero.
+            blueprint, slots = CustomBlueprint(network, len(problem.present), size), np.flatnonzero(problem.present)
+        yield (), Layout(blueprint, observations, slots, np.arange(size), reached)
+
+    def _train(self, layout: Layout, standardized: np.ndarray, residuals: np.ndarray, rng: np.random.Generator) -> None:
+        settings, folds, blueprint, size = self._settings, self._folds, layout.blueprint, len(layout.values)
+        scale = np.sqrt(np.einsum("ij,ij->j", residuals, residuals) / len(residuals)) * layout.reached
+        # What is left of a constant is round-off, not something to learn.
+        scale[scale <= 1e-13 * np.abs(self._linear.mean[layout.values])] = 0
+        targets = np.zeros((blueprint.outputs, len(residuals)), np.float32)
+        np.multiply(residuals.T, 1 / np.where(scale > 0, scale, np.inf)[:, None], out=targets[:size], casting="same_kind")
+        schedule = Schedule(
+            settings.epochs, settings.patience, settings.learning_rate, settings.regularization,
+            settings.batch_size, settings.anneal,
+        )  # fmt: skip
+        trained = blueprint.engine.train(
+            blueprint.initial_weights(rng, settings.folds), blueprint.frozen, layout.inputs(standardized), targets,
+            folds.training, folds.validation, schedule,
+        )  # fmt: skip
+        predictions, actual = folds.held_out(trained.predictions[:, :size], targets[:size])
+        weight = (shrinkage if settings.selection == "shrink" else switch)(predictions, actual) * (scale > 0)
+        self._weight[layout.values] = weight
+        self._corrections.append(Correction(layout, trained, weight * scale))
+
+    def _standardize(self, observed: np.ndarray) -> np.ndarray:
+        return np.clip((observed - self._centre) / self._scale, *self._limits)
+
+    def __call__(self, observed: np.ndarray) -> np.ndarray:
+        result = self._linear(observed)
+        if self._weight.any():
+            standardized = np.broadcast_to(self._standardize(observed), (self._settings.folds, *observed.shape))
+            for correction in self._corrections:
+                if correction.factor.any():
+                    result[:, correction.layout.values] += correction(standardized).mean(0)
+        return result
+
+    def at_members(self, perturbed: np.ndarray) -> np.ndarray:
+        if self._settings.folds == 1 or not self._weight.any():
+            return self(perturbed)
+        result, folds = self._linear(perturbed), self._folds
+        standardized = self._standardize(perturbed)[folds.members]
+        for correction in self._corrections:
+            if correction.factor.any():
+                own = correction(standardized).reshape(-1, len(correction.factor))[folds.place]
+                result[:, correction.layout.values] += own
+        return result
+
+    @property
+    def diagnostics(self) -> dict[str, np.ndarray | float]:
+        epochs = [correction.trained.epochs.mean() for correction in self._corrections]
+        return {"network_weight": self._weight, "epochs": float(np.mean(epochs or 0))}
+
+    def networks(self) -> list[Any]:
+        """The trained Keras models, tile by tile and fold by fold."""
+        return [
+            correction.layout.blueprint.to_keras(
+                np.asarray(weights), [np.asarray(tensor)[fold] for tensor in correction.trained.frozen]
+            )
+            for correction in self._corrections
+            for fold, weights in enumerate(correction.trained.weights)
+        ]

@@ -1,0 +1,1 @@
+"""Distances, neighbour search, tapers and interpolation weights, on plain arrays."""

@@ -1,0 +1,92 @@
+"""A user's right-hand side, compiled with numba."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from xda.models.base import Fields, Model, check_one_field
+from xda.models.runge_kutta import runge_kutta
+
+
+@dataclass(frozen=True, repr=False)
+class ODEModel(Model):
+    """Your own differential equation, compiled with numba and integrated with RK4.
+
+    Parameters
+    ----------
+    tendency : callable
+        ``tendency(t, x, *parameters)`` returns dx/dt for one member, as in SciPy's ``solve_ivp``.
+        ``x`` has the variable's shape, without the member dimension.
+    parameters : mapping of str to float or DataArray, optional
+        Passed in this order. A variable of the same name in the ensemble takes a parameter's place,
+        and is then estimated with the state.
+    dt : float
+        The Runge-Kutta step. See `Model` for the other options.
+
+    Examples
+    --------
+    >>> decay = xda.ODEModel(lambda t, x, rate: -rate * x, {"rate": 2.0}, dt=0.01)
+    >>> ensemble = xr.DataArray([[1.0], [2.0]], dims=("member", "state"))
+    >>> ensemble.da.forecast(decay, 0.5).values.round(4)
+    array([[0.3679],
+           [0.7358]])
+    """
+
+    tendency: Callable[..., Any]
+    parameters: Mapping[str, Any] | None = None
+    dt: float = field(kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.dt is None:
+            raise ValueError("ODEModel needs dt, the Runge-Kutta step, for example dt=0.01.")
+
+    def _parameters(self) -> dict[str, Any]:
+        return dict(self.parameters or {})
+
+    def _check_fields(self, names: list[Any]) -> None:
+        check_one_field(self, names)
+
+    def _advance(self, fields: Fields, parameters: np.ndarray, start: float, step: float, steps: int) -> Fields:
+        from numba.core.errors import NumbaError
+
+        ((name, state),) = fields.items()
+        integrate = _compile(self.tendency, state.shape[1:] or (1,), parameters.shape[1])
+        try:
+            moved = integrate(state.reshape(len(state), -1), parameters, start, step, steps)
+        except NumbaError as error:
+            raise TypeError(
+                f"numba could not compile tendency(t, x{''.join(f', {key}' for key in self._parameters())}). "
+                "It may use only NumPy and plain Python; for other code, use xda.StepModel."
+            ) from error
+        return {name: moved.reshape(state.shape)}
+
+
+@lru_cache(maxsize=32)
+def _compile(function: Callable[..., Any], shape: tuple[int, ...], count: int) -> Callable[..., np.ndarray]:
+    import numba
+    from numba.np.unsafe.ndarray import to_fixed_tuple
+
+    user = function if hasattr(function, "py_func") else numba.njit(function, error_model="numpy", boundscheck=True)
+    scheme = runge_kutta.compiled()
+
+    @numba.njit(nogil=True)
+    def tendency(time: float, x: np.ndarray, parameters: np.ndarray, out: np.ndarray) -> None:
+        # One spare entry, since numba cannot build an empty tuple this way.
+        values = np.zeros(count + 1)
+        for i in range(count):
+            values[i + 1] = parameters[i, 0]
+        slope = np.asarray(user(time, x.copy().reshape(shape), *to_fixed_tuple(values, count + 1)[1:])).ravel()
+        if len(slope) != len(x):
+            raise ValueError("tendency must return an array of the same shape as x")
+        for i in range(len(x)):
+            out[i] = slope[i]
+
+    @numba.njit(nogil=True)
+    def integrate(state: np.ndarray, parameters: np.ndarray, start: float, step: float, steps: int) -> np.ndarray:
+        return scheme(tendency, 1, state, parameters, start, step, steps)
+
+    return integrate

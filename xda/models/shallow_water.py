@@ -1,0 +1,105 @@
+"""Forced, rotating shallow water on a doubly periodic square."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from xda.models.base import Coordinates, Fields, Model
+from xda.models.runge_kutta import runge_kutta
+from xda.support.checks import check_count
+from xda.support.jit import kernel
+
+_FIELDS = ("h", "u", "v")
+
+_LANES = 1
+
+
+@kernel()
+def _tendency(time: float, q: np.ndarray, parameters: np.ndarray, out: np.ndarray) -> None:
+    """Centred differences in vector-invariant form, with the mass equation in flux form."""
+    size = int(np.sqrt(len(q) // (3 * _LANES)) + 0.5)
+    state, slope = q.reshape(3, size, size, _LANES), out.reshape(3, size, size, _LANES)
+    h, u, v = state[0], state[1], state[2]
+    for j in range(size):
+        north, south = (j + 1) % size, (j - 1) % size
+        jet = np.sin(4 * np.pi * j / size)
+        for i in range(size):
+            east, west = (i + 1) % size, (i - 1) % size
+            for k in range(_LANES):
+                gravity, coriolis, forcing = parameters[0, k], parameters[1, k], parameters[2, k]
+                drag, viscosity = parameters[3, k], parameters[4, k]
+                he, hw, hn, hs = h[j, east, k], h[j, west, k], h[north, i, k], h[south, i, k]
+                ue, uw, un, us = u[j, east, k], u[j, west, k], u[north, i, k], u[south, i, k]
+                ve, vw, vn, vs = v[j, east, k], v[j, west, k], v[north, i, k], v[south, i, k]
+                hc, uc, vc = h[j, i, k], u[j, i, k], v[j, i, k]
+                vorticity = coriolis + 0.5 * (ve - vw - un + us)
+                head_x = gravity * (he - hw) + 0.5 * (ue * ue + ve * ve - uw * uw - vw * vw)
+                head_y = gravity * (hn - hs) + 0.5 * (un * un + vn * vn - us * us - vs * vs)
+                outflow = 0.5 * (he * ue - hw * uw + hn * vn - hs * vs)
+                slope[0, j, i, k] = viscosity * (he + hw + hn + hs - 4 * hc) - outflow
+                friction_u = viscosity * (ue + uw + un + us - 4 * uc) - drag * uc
+                friction_v = viscosity * (ve + vw + vn + vs - 4 * vc) - drag * vc
+                slope[1, j, i, k] = vorticity * vc - 0.5 * head_x + friction_u + forcing * jet
+                slope[2, j, i, k] = -vorticity * uc - 0.5 * head_y + friction_v
+
+
+@kernel()
+def _advance(state: np.ndarray, parameters: np.ndarray, start: float, step: float, steps: int) -> np.ndarray:
+    return runge_kutta(_tendency, _LANES, state, parameters, start, step, steps)
+
+
+@dataclass(frozen=True, repr=False)
+class ShallowWater(Model):
+    """Depth ``h`` and velocities ``u``, ``v`` on a periodic ``(y, x)`` grid, driven into unstable jets.
+
+    The grid spacing and the mean depth are 1. The zonal force is ``forcing * sin(4 pi y / size)``.
+
+    Parameters
+    ----------
+    size : int, default 32
+        Cells along each side.
+    gravity, coriolis, forcing, drag, viscosity : float or DataArray
+        A DataArray gives each member or run its own value. The viscosity smooths all three fields.
+    dt : float, default 0.25
+        The Runge-Kutta step. See `Model` for the other options.
+
+    Examples
+    --------
+    >>> twin = xda.twin_experiment(xda.ShallowWater(size=16), members=4, cycles=2, interval=5, error_std=0.1, seed=0)
+    >>> list(twin.ensemble.data_vars), dict(twin.ensemble.sizes)
+    (['h', 'u', 'v'], {'member': 4, 'y': 16, 'x': 16})
+    """
+
+    size: int = 32
+    gravity: Any = field(default=16.0, kw_only=True)
+    coriolis: Any = field(default=0.1, kw_only=True)
+    forcing: Any = field(default=0.03, kw_only=True)
+    drag: Any = field(default=0.005, kw_only=True)
+    viscosity: Any = field(default=0.04, kw_only=True)
+    dt: float = field(default=0.25, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_count("size", self.size, least=8)
+
+    def _parameters(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("gravity", "coriolis", "forcing", "drag", "viscosity")}
+
+    def _grid(self) -> Coordinates:
+        return dict.fromkeys(("y", "x"), (np.arange(self.size), self.size))
+
+    def _check_fields(self, names: list[Any]) -> None:
+        if set(names) != set(_FIELDS):
+            raise ValueError(f"ShallowWater needs a Dataset with h, u and v, but found {names}. Rename them.")
+
+    def _initial(self, rng: np.random.Generator, members: int) -> Fields:
+        u, v = 0.2 * rng.standard_normal((2, members, self.size, self.size))
+        # The jets take hundreds of time units to grow and break, far beyond a twin's spin-up.
+        parameters = np.tile([float(np.mean(value)) for value in self._parameters().values()], (members, 1))
+        return self._advance({"h": np.ones_like(u), "u": u, "v": v}, parameters, 0.0, *self._steps(400.0))
+
+    def _advance(self, fields: Fields, parameters: np.ndarray, start: float, step: float, steps: int) -> Fields:
+        state = np.stack([fields[name] for name in _FIELDS], axis=1)
+        moved = _advance(state.reshape(len(state), -1), parameters, start, step, steps).reshape(state.shape)
+        return {name: moved[:, index] for index, name in enumerate(_FIELDS)}

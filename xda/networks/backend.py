@@ -1,0 +1,68 @@
+"""Imports Keras on TensorFlow without noise, and without touching a TensorFlow that is already in use."""
+
+import os
+import random
+import sys
+import tempfile
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+# Building and tracing Keras models touches process-wide state.
+lock = threading.RLock()
+
+
+@contextmanager
+def _quiet_start() -> Iterator[None]:
+    """Hold back what TensorFlow writes to stderr before its log level applies. It is shown on failure."""
+    if "TF_CPP_MIN_LOG_LEVEL" in os.environ or sys.__stderr__ is None:
+        yield
+        return
+    os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"
+    sys.__stderr__.flush()
+    saved = os.dup(2)
+    with tempfile.TemporaryFile() as held:
+        os.dup2(held.fileno(), 2)
+        try:
+            yield
+        except BaseException:
+            held.seek(0)
+            os.write(saved, held.read())
+            raise
+        finally:
+            os.dup2(saved, 2)
+            os.close(saved)
+            del os.environ["TF_CPP_MIN_LOG_LEVEL"]
+
+
+@contextmanager
+def private_seed() -> Iterator[None]:
+    """Keras seeds its initializers from Python's generator: fix it, then give the user's state back."""
+    with lock:
+        state = random.getstate()
+        random.seed(0)
+        try:
+            yield
+        finally:
+            random.setstate(state)
+
+
+if "tensorflow" not in sys.modules:
+    with _quiet_start(), private_seed():
+        import tensorflow as tf
+
+        # These networks are so small that a second thread slows them down. Dask supplies the parallelism.
+        if "TF_NUM_INTRAOP_THREADS" not in os.environ:
+            tf.config.threading.set_intra_op_parallelism_threads(1)
+        tf.config.list_physical_devices()
+
+import keras  # noqa: E402
+import tensorflow as tf  # noqa: E402
+
+if keras.backend.backend() != "tensorflow":
+    raise ImportError(
+        f"xda trains with Keras on TensorFlow, but Keras is set to {keras.backend.backend()!r}. "
+        "Set the environment variable KERAS_BACKEND=tensorflow before Keras is imported."
+    )
+
+__all__ = ["keras", "lock", "private_seed", "tf"]

@@ -1,0 +1,152 @@
+"""A network for one problem: which compiled engine trains it, and from which weights."""
+
+from abc import ABC, abstractmethod
+from functools import lru_cache
+from itertools import pairwise
+
+import numpy as np
+
+from xda.networks.architectures import DenseNetwork, NetworkBuilder
+from xda.networks.backend import keras, lock, private_seed
+from xda.networks.layers import LocalDense, NarrowDense
+from xda.networks.training import Engine
+from xda.networks.wiring import MOST_INPUTS, Wiring
+
+# The output layer starts near zero, so that training starts near the Kalman update.
+_OUTPUT_SCALE = 0.1
+
+
+class Blueprint(ABC):
+    """The engine's model may be wider than the problem, so that similar problems share one compilation."""
+
+    engine: Engine
+    frozen: list[np.ndarray]
+    inputs: int
+    outputs: int
+
+    @abstractmethod
+    def initial_weights(self, rng: np.random.Generator, folds: int) -> np.ndarray:
+        """Flat weights, one row for each fold."""
+
+    @abstractmethod
+    def to_keras(self, weights: np.ndarray, frozen: list[np.ndarray]) -> keras.Model:
+        """A model of the problem's own size with these flat weights."""
+
+
+class LayeredBlueprint(Blueprint):
+    """The built-in networks: a stack of layers, each dense or with listed connections."""
+
+    def __init__(
+        self, sizes: list[int], padded: list[int], activation: str, masks: tuple[np.ndarray, ...] | None = None
+    ) -> None:
+        self._sizes, self._activation, self._masks = tuple(sizes), activation, masks
+        self.inputs, self.outputs, self.frozen = padded[0], padded[-1], []
+        capacities = None if masks is None else tuple(_round_up(int(mask.sum()), 512, 8) for mask in masks)
+        with lock:
+            self.engine = _layered_engine(tuple(padded), activation, capacities)
+
+        # Where each real weight and bias lies in the engine's flat vector, and its starting spread.
+        places, scales, offset = [], [], 0
+        for layer, (inputs, units) in enumerate(pairwise(sizes)):
+            width, height = padded[layer : layer + 2]
+            mask = np.ones((units, inputs), bool) if masks is None else masks[layer]
+            row, column = np.nonzero(mask)
+            kernel, size = row * width + column, height * width
+            if capacities is not None:
+                unused = (0, capacities[layer] - len(row))
+                self.frozen.append(np.pad(kernel, unused, constant_values=size).astype(np.int32))
+                kernel, size = np.arange(len(row)), capacities[layer]
+            gain = _OUTPUT_SCALE if layer == len(sizes) - 2 else 1.0
+            places += [offset + kernel, offset + size + np.arange(units)]
+            scales += [gain / np.sqrt(mask.sum(1)[row]), np.zeros(units)]
+            offset += size + height
+        self._places, self._scales, self._length = places, np.concatenate(scales), offset
+
+    def initial_weights(self, rng: np.random.Generator, folds: int) -> np.ndarray:
+        weights = np.zeros((folds, self._length), np.float32)
+        weights[:, np.concatenate(self._places)] = self._scales * rng.standard_normal((folds, len(self._scales)))
+        return weights
+
+    def to_keras(self, weights: np.ndarray, frozen: list[np.ndarray]) -> keras.Model:
+        positions = [np.flatnonzero(mask) for mask in self._masks or ()]
+        model = _layered_model(self._sizes, self._activation, tuple(map(len, positions)) or None)
+        _assign(model, weights[np.concatenate(self._places)], positions)
+        return model
+
+
+class CustomBlueprint(Blueprint):
+    """A user's Keras model, which starts each time from the weights it was built with."""
+
+    def __init__(self, builder: NetworkBuilder, inputs: int, outputs: int) -> None:
+        self._builder, self.inputs, self.outputs = builder, inputs, outputs
+        with lock:
+            self.engine, self._start, self.frozen = _custom_engine(builder, inputs, outputs)
+
+    def initial_weights(self, rng: np.random.Generator, folds: int) -> np.ndarray:
+        return np.tile(self._start, (folds, 1))
+
+    def to_keras(self, weights: np.ndarray, frozen: list[np.ndarray]) -> keras.Model:
+        model = _custom_model(self._builder, self.inputs, self.outputs)
+        _assign(model, weights, frozen)
+        return model
+
+
+def dense_blueprint(network: DenseNetwork, inputs: int, outputs: int) -> Blueprint:
+    rest = [*network.hidden, outputs]
+    return LayeredBlueprint([inputs, *rest], [_round_up(inputs, 4, 2), *rest], network.activation)
+
+
+def local_blueprint(wiring: Wiring, activation: str, tile_size: int) -> Blueprint:
+    """The wired network, padded to the size of a full tile."""
+    (hidden, inputs), outputs = wiring.layers[0].shape, len(wiring.reached)
+    width = next(width for width in (24, 64, MOST_INPUTS) if width >= inputs)
+    padded = [width, _round_up(hidden, tile_size, 2), tile_size]
+    return LayeredBlueprint([inputs, hidden, outputs], padded, activation, wiring.layers)
+
+
+def _round_up(size: int, least: int, factor: int) -> int:
+    while least < size:
+        least *= factor
+    return least
+
+
+def _assign(model: keras.Model, weights: np.ndarray, frozen: list[np.ndarray]) -> None:
+    for variable in model.trainable_variables:
+        part, weights = np.split(weights, [int(np.prod(variable.shape))])
+        variable.assign(part.reshape(variable.shape))
+    for variable, value in zip(model.non_trainable_variables, frozen, strict=True):
+        variable.assign(value)
+
+
+def _layered_model(sizes: tuple[int, ...], activation: str, connections: tuple[int, ...] | None) -> keras.Model:
+    with private_seed():
+        layers = [keras.Input((sizes[0],), dtype="float32")]
+        for layer, units in enumerate(sizes[1:]):
+            used = activation if layer < len(sizes) - 2 else None
+            layers.append(NarrowDense(units, used) if connections is None else LocalDense(units, connections[layer], used))
+        return keras.Sequential(layers)
+
+
+@lru_cache(maxsize=64)
+def _layered_engine(sizes: tuple[int, ...], activation: str, connections: tuple[int, ...] | None) -> Engine:
+    return Engine(_layered_model(sizes, activation, connections))
+
+
+def _custom_model(builder: NetworkBuilder, inputs: int, outputs: int) -> keras.Model:
+    with private_seed():
+        model = builder(inputs, outputs)
+        shape = tuple(model(np.zeros((2, inputs), np.float32)).shape) if isinstance(model, keras.Layer) else None
+    if shape != (2, outputs) or not model.trainable_variables:
+        found = f"outputs of shape {shape[1:]}" if shape else repr(model)
+        raise ValueError(
+            f"network({inputs}, {outputs}) must return a trainable Keras model from {inputs} observations to "
+            f"{outputs} state values, but gave {found}. End it with Flatten or Dense({outputs})."
+        )
+    return model
+
+
+@lru_cache(maxsize=16)
+def _custom_engine(builder: NetworkBuilder, inputs: int, outputs: int) -> tuple[Engine, np.ndarray, list[np.ndarray]]:
+    model = _custom_model(builder, inputs, outputs)
+    start = np.concatenate([np.ravel(variable.numpy()) for variable in model.trainable_variables]).astype(np.float32)
+    return Engine(model), start, [variable.numpy() for variable in model.non_trainable_variables]

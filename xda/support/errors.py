@@ -1,0 +1,49 @@
+"""The warnings that xda gives, and the message for a missing extra."""
+
+import importlib
+import sys
+import warnings
+from pathlib import Path
+from types import ModuleType
+
+_PACKAGE = str(Path(__file__).parents[1])
+
+
+class ObservationWarning(UserWarning):
+    """Observations were left out, or lie implausibly far from the ensemble."""
+
+
+class DivergenceWarning(UserWarning):
+    """The ensemble is far more confident than the observations allow."""
+
+
+class SweepWarning(UserWarning):
+    """A run of a sweep failed, and its results are NaN."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the user's own line, or on the client when called inside a Dask worker."""
+    if "distributed" in sys.modules:
+        distributed = sys.modules["distributed"]
+        try:
+            distributed.get_worker()
+        except (ValueError, AttributeError):
+            pass
+        else:
+            distributed.warn(message, category)
+            return
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def require(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or name the extra that brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"{purpose} needs {module}, which is not installed. "
+            f'In your clone of xda, run: pip install ".[{extra}]"'
+        ) from error

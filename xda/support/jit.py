@@ -1,0 +1,46 @@
+"""The one way that xda compiles kernels. numba is imported on first use, to keep `import xda` quick."""
+
+import threading
+from collections.abc import Callable
+from functools import update_wrapper
+from typing import Any
+
+_lock = threading.RLock()
+
+
+class Kernel:
+    """A function compiled on first call, cached on disk, and run without the GIL or threads of its own."""
+
+    def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
+        self._function, self._options = function, options
+        self._compiled: Any = None
+        update_wrapper(self, function)
+
+    def __reduce__(self) -> str:
+        return self._function.__name__
+
+    def compiled(self) -> Any:
+        with _lock:
+            if self._compiled is None:
+                import numba
+
+                # numba must find dispatchers under the names of the kernels that this one calls.
+                namespace = self._function.__globals__
+                for name in self._function.__code__.co_names:
+                    if isinstance(namespace.get(name), Kernel):
+                        namespace[name] = namespace[name].compiled()
+                options = {"nogil": True, "error_model": "numpy", **self._options}
+                try:
+                    self._compiled = numba.njit(cache=True, **options)(self._function)
+                except RuntimeError:  # nowhere to write the cache
+                    self._compiled = numba.njit(**options)(self._function)
+        return self._compiled
+
+    def __call__(self, *arguments: Any) -> Any:
+        return (self._compiled or self.compiled())(*arguments)
+
+
+def kernel(*, reorder: bool = False, inline: bool = False) -> Callable[[Callable[..., Any]], Any]:
+    """Decorate a numba kernel. `reorder` lets sums be vectorised; NaN and infinity keep their meaning."""
+    flags = {"contract", "reassoc", "nsz", "arcp"} if reorder else {"contract"}
+    return lambda function: Kernel(function, {"fastmath": flags, "inline": "always" if inline else "never"})
