@@ -38,7 +38,9 @@ class EAKF(Filter):
         rows, innovation = whitened(problem, observed, "The EAKF")
         neighbours = problem.neighbours
         # First the observations adjust each other; then every state value can follow on its own.
-        increments = _adjust_observations(rows, innovation, *_pattern(neighbours and neighbours.observations, len(rows)))
+        increments = _adjust_observations(
+            rows, innovation, *_pattern(neighbours and neighbours.observations, len(rows))
+        )
         analysis = _adjust_state(problem.state, rows, increments, *_pattern(neighbours and neighbours.state, len(rows)))
         return rotate(analysis, problem.state, rng) if self.rotate else analysis
 

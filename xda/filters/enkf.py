@@ -78,7 +78,11 @@ class GlobalLinearMap(LinearMap):
                 covariance += (members - 1) * noise.covariance
             self._right = _solve_positive(covariance, predicted.T @ anomalies)
         else:
-            weighted = predicted / noise.variance if noise.covariance is None else _solve_positive(noise.covariance, predicted.T).T
+            weighted = (
+                predicted / noise.variance
+                if noise.covariance is None
+                else _solve_positive(noise.covariance, predicted.T).T
+            )
             self._left = _solve_positive(weighted @ predicted.T + (members - 1) * np.eye(members), weighted).T
             self._right = anomalies
 

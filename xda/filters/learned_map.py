@@ -97,7 +97,13 @@ class LearnedMap(MeanMap):
                 if wiring is None:
                     return None
                 blueprint = local_blueprint(wiring, network.activation, tile.full_size)
-                return Layout(blueprint, wiring.observations, np.arange(len(wiring.observations)), tile.values, wiring.reached)
+                return Layout(
+                    blueprint,
+                    wiring.observations,
+                    np.arange(len(wiring.observations)),
+                    tile.values,
+                    wiring.reached,
+                )
 
             for tile in problem.tiles:
                 if np.ptp(problem.state[:, tile.values], axis=0).any():
@@ -111,7 +117,10 @@ class LearnedMap(MeanMap):
             blueprint, slots = dense_blueprint(network, len(observations), size), observations
         else:
             # A user's model may rely on position, so a missing observation keeps its slot, at zero.
-            blueprint, slots = CustomBlueprint(network, len(problem.present), size), np.flatnonzero(problem.present)
+            blueprint, slots = (
+                CustomBlueprint(network, len(problem.present), size),
+                np.flatnonzero(problem.present),
+            )
         yield (), Layout(blueprint, observations, slots, np.arange(size), reached)
 
     def _train(self, layout: Layout, standardized: np.ndarray, residuals: np.ndarray, rng: np.random.Generator) -> None:
@@ -120,7 +129,12 @@ class LearnedMap(MeanMap):
         # What is left of a constant is round-off, not something to learn.
         scale[scale <= 1e-13 * np.abs(self._linear.mean[layout.values])] = 0
         targets = np.zeros((blueprint.outputs, len(residuals)), np.float32)
-        np.multiply(residuals.T, 1 / np.where(scale > 0, scale, np.inf)[:, None], out=targets[:size], casting="same_kind")
+        np.multiply(
+            residuals.T,
+            1 / np.where(scale > 0, scale, np.inf)[:, None],
+            out=targets[:size],
+            casting="same_kind",
+        )
         schedule = Schedule(
             settings.epochs, settings.patience, settings.learning_rate, settings.regularization,
             settings.batch_size, settings.anneal,

@@ -60,7 +60,9 @@ class LikelihoodMap(MeanMap):
     def at_members(self, perturbed: np.ndarray) -> np.ndarray:
         return self._evaluate(perturbed, skip_own=self._leave_one_out)
 
-    def _neighbourhoods(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray | slice, np.ndarray | float]]:
+    def _neighbourhoods(
+        self,
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray | slice, np.ndarray | float]]:
         """The observations that weigh and their taper, then the values they update and their shares."""
         neighbours = self._problem.neighbours
         if neighbours is None:

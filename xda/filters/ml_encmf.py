@@ -30,7 +30,7 @@ class MLEnCMF(ConditionalMeanFilter):
         For each state value, ``a`` is a factor from 0 to 1 fitted on held-out members, or the paper's
         choice of 0 or 1 by which has the smaller held-out error.
     samples : int, optional
-        Members times draws of the noise. By default 4000, but at most 40 draws a member.
+        Members times draws of the noise. By default 4000, but at most 100 draws a member.
     epochs, patience : int
         Training stops after `epochs`, or `patience` epochs without a better held-out loss. The best
         weights are kept.
@@ -49,9 +49,9 @@ class MLEnCMF(ConditionalMeanFilter):
     folds: int = 5
     selection: Literal["shrink", "switch"] = "shrink"
     samples: int | None = None
-    epochs: int = 4
+    epochs: int = 6
     patience: int = 4
-    learning_rate: float = 0.02
+    learning_rate: float = 0.06
     batch_size: int = 128
     regularization: float = 1e-4
     anneal: bool = True
@@ -92,7 +92,14 @@ class MLEnCMF(ConditionalMeanFilter):
         >>> xda.MLEnCMF.paper(patience=10).folds
         1
         """
-        settings = {"folds": 1, "selection": "switch", "samples": 6000, "epochs": 100, "patience": 100}
+        settings: dict[str, Any] = {
+            "folds": 1,
+            "selection": "switch",
+            "samples": 6000,
+            "epochs": 100,
+            "patience": 100,
+        }
+        settings["network"] = (LocalNetwork if options.get("localization") else DenseNetwork)(activation="relu")
         return cls(**{**settings, "learning_rate": 0.001, "anneal": False, **options})
 
     @property
@@ -104,7 +111,7 @@ class MLEnCMF(ConditionalMeanFilter):
         return "tile" if isinstance(self._network, LocalNetwork) else "state"
 
     def _draws(self, members: int) -> int:
-        return max(1, round((self.samples or min(4000, 40 * members)) / members))
+        return max(1, round((self.samples or min(4000, 100 * members)) / members))
 
     def _check(self, members: int, values: int, observations: int) -> None:
         if self._scope == "state":

@@ -46,7 +46,9 @@ class ParticleFilter(Filter):
         log_weights = problem.noise.log_density(observed - problem.predicted).sum(1)
         weights = _normalize(log_weights)
         effective = 1 / (weights @ weights)
-        chosen = np.minimum(np.searchsorted(weights.cumsum(), (rng.random() + np.arange(members)) / members), members - 1)
+        chosen = np.minimum(
+            np.searchsorted(weights.cumsum(), (rng.random() + np.arange(members)) / members), members - 1
+        )
         analysis = state[chosen]
 
         # When one member takes all the weight, its covariance is zero: flatten the weights until it is not.

@@ -4,7 +4,7 @@ import numpy as np
 
 _PAPER_TEST_SHARE = 5
 # Standard errors by which a slope must exceed zero before the network counts.
-_CAUTION = 1.0
+_CAUTION = 0.5
 
 
 class Folds:
@@ -33,7 +33,9 @@ class Folds:
     def held_out(self, predictions: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Predictions and targets of the tested members, each (outputs, members, draws)."""
         shape = (len(targets), -1, self._draws)
-        return predictions.swapaxes(0, 1).reshape(shape).take(self.place, 1), targets.reshape(shape).take(self._tested, 1)
+        return predictions.swapaxes(0, 1).reshape(shape).take(self.place, 1), targets.reshape(shape).take(
+            self._tested, 1
+        )
 
 
 def switch(predictions: np.ndarray, targets: np.ndarray) -> np.ndarray:

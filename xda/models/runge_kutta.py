@@ -9,7 +9,13 @@ from xda.support.jit import kernel
 
 @kernel(inline=True)
 def runge_kutta(
-    tendency: Any, lanes: int, state: np.ndarray, parameters: np.ndarray, start: float, step: float, steps: int
+    tendency: Any,
+    lanes: int,
+    state: np.ndarray,
+    parameters: np.ndarray,
+    start: float,
+    step: float,
+    steps: int,
 ) -> np.ndarray:
     """Advance (members, values), with `lanes` members side by side for the vector registers.
 

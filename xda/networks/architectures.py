@@ -21,7 +21,7 @@ class DenseNetwork(Settings):
     ----------
     hidden : sequence of int, default (20, 20)
         The widths of the hidden layers.
-    activation : str, default "relu"
+    activation : str, default "silu"
         The name of a Keras activation.
 
     Examples
@@ -31,7 +31,7 @@ class DenseNetwork(Settings):
     """
 
     hidden: tuple[int, ...] = (20, 20)
-    activation: str = field(default="relu", kw_only=True)
+    activation: str = field(default="silu", kw_only=True)
 
     def __post_init__(self) -> None:
         hidden: Any = self.hidden
@@ -50,29 +50,29 @@ class LocalNetwork(Settings):
     Parameters
     ----------
     radius : float, optional
-        How far a hidden unit reads observations. By default 1.7 half-widths.
+        How far a hidden unit reads observations. By default 1.6 half-widths.
     hidden_radius : float, optional
-        How far an output reads hidden units. By default 0.3 half-widths.
+        How far an output reads hidden units. By default 0.4 half-widths.
     nearest : int, default 6
         A hidden unit reads at most this many observations, the nearest.
     channels : int, default 1
         Hidden units at each point.
-    activation : str, default "relu"
+    activation : str, default "silu"
         The name of a Keras activation.
 
     Examples
     --------
     The paper's network for Lorenz-96:
 
-    >>> xda.LocalNetwork(radius=3, hidden_radius=3)
-    LocalNetwork(radius=3, hidden_radius=3)
+    >>> xda.LocalNetwork(radius=3, hidden_radius=3, activation="relu")
+    LocalNetwork(radius=3, hidden_radius=3, activation='relu')
     """
 
     radius: float | None = None
     hidden_radius: float | None = None
     nearest: int = field(default=6, kw_only=True)
     channels: int = field(default=1, kw_only=True)
-    activation: str = field(default="relu", kw_only=True)
+    activation: str = field(default="silu", kw_only=True)
 
     def __post_init__(self) -> None:
         for name in ("radius", "hidden_radius"):

@@ -13,7 +13,9 @@ from xda.networks.training import Engine
 from xda.networks.wiring import MOST_INPUTS, Wiring
 
 # The output layer starts near zero, so that training starts near the Kalman update.
-_OUTPUT_SCALE = 0.1
+_OUTPUT_SCALE = 0.3
+# Hidden biases spread the units' bends over the range of the data.
+_BIAS_SCALE = 0.5
 
 
 class Blueprint(ABC):
@@ -37,7 +39,11 @@ class LayeredBlueprint(Blueprint):
     """The built-in networks: a stack of layers, each dense or with listed connections."""
 
     def __init__(
-        self, sizes: list[int], padded: list[int], activation: str, masks: tuple[np.ndarray, ...] | None = None
+        self,
+        sizes: list[int],
+        padded: list[int],
+        activation: str,
+        masks: tuple[np.ndarray, ...] | None = None,
     ) -> None:
         self._sizes, self._activation, self._masks = tuple(sizes), activation, masks
         self.inputs, self.outputs, self.frozen = padded[0], padded[-1], []
@@ -56,9 +62,9 @@ class LayeredBlueprint(Blueprint):
                 unused = (0, capacities[layer] - len(row))
                 self.frozen.append(np.pad(kernel, unused, constant_values=size).astype(np.int32))
                 kernel, size = np.arange(len(row)), capacities[layer]
-            gain = _OUTPUT_SCALE if layer == len(sizes) - 2 else 1.0
+            gain, bias = (_OUTPUT_SCALE, 0.0) if layer == len(sizes) - 2 else (1.0, _BIAS_SCALE)
             places += [offset + kernel, offset + size + np.arange(units)]
-            scales += [gain / np.sqrt(mask.sum(1)[row]), np.zeros(units)]
+            scales += [gain / np.sqrt(mask.sum(1)[row]), np.full(units, bias)]
             offset += size + height
         self._places, self._scales, self._length = places, np.concatenate(scales), offset
 
@@ -123,7 +129,9 @@ def _layered_model(sizes: tuple[int, ...], activation: str, connections: tuple[i
         layers = [keras.Input((sizes[0],), dtype="float32")]
         for layer, units in enumerate(sizes[1:]):
             used = activation if layer < len(sizes) - 2 else None
-            layers.append(NarrowDense(units, used) if connections is None else LocalDense(units, connections[layer], used))
+            layers.append(
+                NarrowDense(units, used) if connections is None else LocalDense(units, connections[layer], used)
+            )
         return keras.Sequential(layers)
 
 

@@ -91,7 +91,9 @@ class Engine:
             return self._compiled[key](*tensors)
 
     def _unflatten(self, weights: Any) -> list[Any]:
-        return [tf.reshape(part, shape) for part, shape in zip(tf.split(weights, self._sizes), self._shapes, strict=True)]
+        return [
+            tf.reshape(part, shape) for part, shape in zip(tf.split(weights, self._sizes), self._shapes, strict=True)
+        ]
 
     def _evaluate(self, weights: Any, frozen: Any, inputs: Any) -> Any:
         outputs, _ = self.model.stateless_call(self._unflatten(weights), frozen, tf.transpose(inputs), training=False)
@@ -105,7 +107,15 @@ class Engine:
         )
 
     def _train_folds(
-        self, batch: int, weights: Any, inputs: Any, targets: Any, order: Any, validation: Any, settings: Any, *frozen: Any
+        self,
+        batch: int,
+        weights: Any,
+        inputs: Any,
+        targets: Any,
+        order: Any,
+        validation: Any,
+        settings: Any,
+        *frozen: Any,
     ) -> Any:
         return tf.map_fn(
             lambda fold: self._train_fold(batch, list(frozen), inputs, targets, settings, *fold),
@@ -114,7 +124,15 @@ class Engine:
         )
 
     def _train_fold(
-        self, batch: int, frozen: list[Any], inputs: Any, targets: Any, settings: Any, weights: Any, order: Any, held_out: Any
+        self,
+        batch: int,
+        frozen: list[Any],
+        inputs: Any,
+        targets: Any,
+        settings: Any,
+        weights: Any,
+        order: Any,
+        held_out: Any,
     ) -> tuple:
         epochs, patience, rate, regularization, anneal = tf.unstack(settings)
         steps = order.shape[0] // batch - 1

@@ -25,8 +25,8 @@ class Wiring:
 def wire(network: LocalNetwork, neighbours: Neighbours, values: np.ndarray) -> Wiring | None:
     """The network for these state values, or None if no observation is within its reach."""
     taper, points = neighbours.taper, neighbours.state_points[values]
-    radius = 1.7 * taper.half_width if network.radius is None else network.radius
-    hidden_radius = 0.3 * taper.half_width if network.hidden_radius is None else network.hidden_radius
+    radius = 1.6 * taper.half_width if network.radius is None else network.radius
+    hidden_radius = 0.4 * taper.half_width if network.hidden_radius is None else network.hidden_radius
     weights = neighbours.state[values]
     candidates = np.unique(weights.indices)
     if not len(candidates):

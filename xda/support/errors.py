@@ -44,6 +44,5 @@ def require(module: str, extra: str, purpose: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         raise ImportError(
-            f"{purpose} needs {module}, which is not installed. "
-            f'In your clone of xda, run: pip install ".[{extra}]"'
+            f'{purpose} needs {module}, which is not installed. In your clone of xda, run: pip install ".[{extra}]"'
         ) from error

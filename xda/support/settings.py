@@ -35,7 +35,9 @@ class Settings:
         changed, rows = changed_fields(self), []
         for field in dataclasses.fields(self):  # type: ignore[arg-type]
             value = html.escape(_brief(getattr(self, field.name)))
-            rows.append(f"<tr><td>{field.name}</td><td>{f'<b>{value}</b>' if field.name in changed else value}</td></tr>")
+            rows.append(
+                f"<tr><td>{field.name}</td><td>{f'<b>{value}</b>' if field.name in changed else value}</td></tr>"
+            )
         return f"<table><caption>{html.escape(type(self).__name__)}</caption>{''.join(rows)}</table>"
 
 

@@ -165,9 +165,7 @@ def _zone(name: str | None) -> tzinfo | None:
     try:
         return ZoneInfo(name)
     except (KeyError, ValueError, OSError):
-        raise ValueError(
-            f"has the unknown time zone {name!r}. Write it like +01:00 or Europe/Zurich."
-        ) from None
+        raise ValueError(f"has the unknown time zone {name!r}. Write it like +01:00 or Europe/Zurich.") from None
 
 
 def _default_zone(column: Column, stamps: dict[int, Stamp], requested: str | None) -> tzinfo:
@@ -176,9 +174,7 @@ def _default_zone(column: Column, stamps: dict[int, Stamp], requested: str | Non
     if not naive:
         return UTC
     # Brackets in the header may also hold a layout or a remark.
-    stated = re.search(
-        r"\b(?:UTC|GMT)\S*|[-+]\d\d:\d\d|\b[A-Z]{1,3}[SDE]T\b|\w{4,}/\w{3,}|(?i:local)", column.units
-    )
+    stated = re.search(r"\b(?:UTC|GMT)\S*|[-+]\d\d:\d\d|\b[A-Z]{1,3}[SDE]T\b|\w{4,}/\w{3,}|(?i:local)", column.units)
     if name := requested or (stated and stated[0]):
         try:
             return _zone(name) or UTC

@@ -41,9 +41,7 @@ def decode(content: bytes, encoding: str | None) -> tuple[list[str], bool]:
     except UnicodeDecodeError as error:
         if encoding or marked:
             line = content[: error.start].count(b"\n") + 1
-            raise ValueError(
-                f"line {line} is not valid {error.encoding}. Pass the right encoding=."
-            ) from None
+            raise ValueError(f"line {line} is not valid {error.encoding}. Pass the right encoding=.") from None
         text, guessed = content.decode("cp1252", errors="replace"), True
     # DOS programs end a file with Ctrl-Z; joined files and web pages leave invisible characters anywhere.
     text = re.sub("[\ufeff\u200b\u200e\u200f]", "", text.rstrip("\x1a\x00"))

@@ -27,9 +27,7 @@ def expand_ragged(dataset: xr.Dataset) -> tuple[xr.Dataset, str | None]:
                 instances = np.repeat(np.arange(link.size), link.fillna(0).values.astype(int))
                 samples = np.arange(instances.size)
                 if instances.size > dataset.sizes[sample_dim]:
-                    raise ValueError(
-                        f"{name!r} counts {instances.size} samples of only {dataset.sizes[sample_dim]}."
-                    )
+                    raise ValueError(f"{name!r} counts {instances.size} samples of only {dataset.sizes[sample_dim]}.")
             dataset = dataset.drop_vars([name]).drop_indexes(list(dataset.indexes))
             described = [label for label, values in dataset.data_vars.items() if instance_dim in values.dims]
             dataset = dataset.set_coords(described).isel({sample_dim: samples})

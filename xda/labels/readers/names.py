@@ -11,8 +11,7 @@ SPELLINGS = {
     "error_std": "error_std error_sd err_std errorstd std_error std_err stderr standard_error obs_error_std "
     "observation_error_std obs_error obs_err observation_error obs_std error_stddev error err sigma std sd "
     "stdev stddev std_dev standard_deviation uncertainty",
-    "error_variance": "error_variance error_var err_var obs_error_variance obs_error_var obs_variance "
-    "obs_var variance",
+    "error_variance": "error_variance error_var err_var obs_error_variance obs_error_var obs_variance obs_var variance",
     "latitude": "latitude lat lats station_latitude station_lat decimal_latitude lat_deg latitude_deg lat_dd",
     "longitude": "longitude lon long lng lons station_longitude station_lon decimal_longitude lon_deg "
     "longitude_deg lon_dd",

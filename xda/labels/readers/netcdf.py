@@ -26,11 +26,7 @@ def read_netcdf(
         variable.attrs = {key: value for key, value in variable.attrs.items() if key not in REFERENCES}
     # Points, and stations with times of their own, have no time axis to keep.
     is_point = str(dataset.attrs.get("featureType", "")).lower() == "point"
-    if (
-        sample_dim
-        or is_point
-        or ("time" in dataset.coords and dataset["time"].ndim and "time" not in dataset.dims)
-    ):
+    if sample_dim or is_point or ("time" in dataset.coords and dataset["time"].ndim and "time" not in dataset.dims):
         dataset = flatten(dataset)
     dataset = dataset.transpose("time", ..., missing_dims="ignore")
     return dataset if len(dataset.data_vars) > 1 else next(iter(dataset.data_vars.values()))
@@ -114,9 +110,7 @@ def _name_coordinates(dataset: xr.Dataset, wanted: Sequence[str]) -> xr.Dataset:
             source = dataset.variables[found[0]]
             if role not in dataset.dims:
                 dataset = (
-                    dataset.rename({found[0]: role})
-                    if role != "station" or found[0] not in dataset.dims
-                    else dataset
+                    dataset.rename({found[0]: role}) if role != "station" or found[0] not in dataset.dims else dataset
                 )
             elif source.dims == (role,):
                 dataset = dataset.drop_vars(found[0]).assign_coords({role: source})
@@ -129,9 +123,7 @@ def _name_coordinates(dataset: xr.Dataset, wanted: Sequence[str]) -> xr.Dataset:
     if "time" in dataset.coords and "time" not in dataset.dims and dataset["time"].ndim == 1:
         [dim] = dataset["time"].dims
         places = [dataset[name] for name in (*GEOGRAPHIC_UNITS, "station") if name in dataset.coords]
-        is_ragged = any(
-            {"sample_dimension", "instance_dimension"} & v.attrs.keys() for v in dataset.variables.values()
-        )
+        is_ragged = any({"sample_dimension", "instance_dimension"} & v.attrs.keys() for v in dataset.variables.values())
         if places and not is_ragged and all(dim not in place.dims for place in places):
             dataset = dataset.swap_dims({dim: "time"})
     return dataset
@@ -140,11 +132,7 @@ def _name_coordinates(dataset: xr.Dataset, wanted: Sequence[str]) -> xr.Dataset:
 def _separate_observed(dataset: xr.Dataset, wanted: Sequence[str]) -> xr.Dataset:
     """Leave only observed quantities as data variables, with their errors as coordinates."""
     references = {
-        key: {
-            name
-            for variable in dataset.variables.values()
-            for name in str(variable.attrs.get(key, "")).split()
-        }
+        key: {name for variable in dataset.variables.values() for name in str(variable.attrs.get(key, "")).split()}
         for key in REFERENCES
     }
     ancillary = references.pop("ancillary_variables")
@@ -152,9 +140,7 @@ def _separate_observed(dataset: xr.Dataset, wanted: Sequence[str]) -> xr.Dataset
     names = [str(name) for name in dataset.data_vars]
     errors = {name: found for name in names if (found := _find_error(dataset, name))}
     error_names = {error for error, _ in errors.values()}
-    observed = [
-        name for name in names if name not in ancillary | error_names and _is_measurement(name, dataset[name])
-    ]
+    observed = [name for name in names if name not in ancillary | error_names and _is_measurement(name, dataset[name])]
     # What describes a station does not change with time.
     time_dims = set(dataset["time"].dims) if "time" in dataset.coords else set()
     observed = [name for name in observed if time_dims <= set(dataset[name].dims)] or observed

@@ -64,9 +64,7 @@ class NumberReader:
         """Numbers among which a fill value would pass for data."""
         numbers = self.numbers(column)
         if self.missing is None:
-            suspect = (
-                numbers.isin(USUAL_FILL_VALUES) | (numbers.abs() == 1e20) | numbers.between(9.9e36, 1e37)
-            )
+            suspect = numbers.isin(USUAL_FILL_VALUES) | (numbers.abs() == 1e20) | numbers.between(9.9e36, 1e37)
             column.refuse(
                 suspect,
                 f"looks like a code for a missing value. Pass missing=[{numbers[suspect.idxmax()]:.15g}] if "
@@ -135,9 +133,7 @@ def _decimal_marks(text: pd.Series) -> dict[str, int]:
     """The decimal marks that some cell proves, each with the first such line."""
     text = text.drop_duplicates()
     point, comma = (text.str.fullmatch(NUMBER[mark]).astype(bool) for mark in ".,")
-    return {
-        mark: only.idxmax() for mark, only in ((".", point & ~comma), (",", comma & ~point)) if only.any()
-    }
+    return {mark: only.idxmax() for mark, only in ((".", point & ~comma), (",", comma & ~point)) if only.any()}
 
 
 def _angle(cell: str, hemispheres: str) -> float:

@@ -30,9 +30,7 @@ def assign_roles(columns: list[Column], wanted: Sequence[str]) -> Layout:
     roles, unknown = _match_names([column for column in columns if column not in values])
     if "value" in roles and not values:
         if len(wanted) > 1 and "variable" not in roles:
-            raise ValueError(
-                f"variable={wanted} names several, but the table has only {roles['value'].name!r}."
-            )
+            raise ValueError(f"variable={wanted} names several, but the table has only {roles['value'].name!r}.")
         values = [roles.pop("value")]
     elif "variable" not in roles and (absent := [name for name, column in chosen.items() if not column]):
         raise ValueError(f"variable={absent[0]!r} is not among {[column.name for column in columns]}.")
@@ -45,9 +43,7 @@ def assign_roles(columns: list[Column], wanted: Sequence[str]) -> Layout:
     }
     unknown = [column for column in unknown if column not in [error for error, _ in errors.values()]]
     measured = [
-        column
-        for column in unknown
-        if column.is_numeric and not (is_annotation(column.name) or role_of(column.name))
+        column for column in unknown if column.is_numeric and not (is_annotation(column.name) or role_of(column.name))
     ]
     _resolve_t(roles, unknown, measured, explicit_values=bool(values))
     if not values:
@@ -119,9 +115,7 @@ def _match_names(columns: list[Column]) -> tuple[dict[str, Column], list[Column]
     return roles, [column for column in columns if column not in roles.values()]
 
 
-def _resolve_t(
-    roles: dict[str, Column], unknown: list[Column], measured: list[Column], explicit_values: bool
-) -> None:
+def _resolve_t(roles: dict[str, Column], unknown: list[Column], measured: list[Column], explicit_values: bool) -> None:
     """In a table without another time, ``t`` may be the time or the temperature."""
     column = find_column(unknown, "t")
     if not column or roles.keys() & {"time", "date", "year"}:

@@ -32,9 +32,7 @@ def read_table(
             raise ValueError(f"units= names {name!r}, which is not among {[c.name for c in columns]}.")
         column.units = unit
     layout = assign_roles(columns, wanted)
-    numeric = [
-        layout.roles[role] for role in (*POSITIONS, "error_std", "error_variance") if role in layout.roles
-    ]
+    numeric = [layout.roles[role] for role in (*POSITIONS, "error_std", "error_variance") if role in layout.roles]
     reader = NumberReader([*layout.values, *numeric], separator, decimal, missing)
     values = {column: reader.measurements(column) for column in layout.values}
     variable_column, units_column = layout.roles.pop("variable", None), layout.roles.pop("units", None)
@@ -73,9 +71,7 @@ def read_table(
 def _errors(layout: Layout, reader: NumberReader) -> dict[str, xr.Variable]:
     """Take the error columns out of the layout, as standard deviations."""
     sources: dict[str, tuple[Column, str, list[Column]]] = {}
-    shared = [
-        (layout.roles.pop(role), role) for role in ("error_std", "error_variance") if role in layout.roles
-    ]
+    shared = [(layout.roles.pop(role), role) for role in ("error_std", "error_variance") if role in layout.roles]
     if shared:
         sources["error_std"] = (*shared[0], layout.values)
     for owner in layout.values:
@@ -95,9 +91,7 @@ def _errors(layout: Layout, reader: NumberReader) -> dict[str, xr.Variable]:
                     f"{owner.units or 'other units'!r}. Give the error in the units of the values; if it is, "
                     f"pass units={{{column.name!r}: {owner.units!r}}}."
                 )
-        coords[name] = (
-            _variable(numbers, column.units) if role == "error_std" else _variable(np.sqrt(numbers))
-        )
+        coords[name] = _variable(numbers, column.units) if role == "error_std" else _variable(np.sqrt(numbers))
     return coords
 
 
@@ -132,9 +126,7 @@ def _places(
         coords[f"{DIMENSION}_label"] = coords.pop(DIMENSION)
     placed = pd.Series(True, index=observed.index)
     for column, positions in required.items():
-        column.refuse(
-            positions.isna() & observed, "is missing in a row with a value. Fill it in or drop the row."
-        )
+        column.refuse(positions.isna() & observed, "is missing in a row with a value. Fill it in or drop the row.")
         placed &= positions.notna()
     if "time" in coords and not placed.any():
         raise ValueError("no row has a time, a place and a value.")
@@ -143,11 +135,7 @@ def _places(
 
 def _identifiers(column: Column) -> pd.Series:
     """Integers only where that loses nothing: station 007 is not station 7."""
-    return (
-        column.cells.astype(np.int64)
-        if column.cells.str.fullmatch(r"0|[1-9]\d{0,17}").all()
-        else column.cells
-    )
+    return column.cells.astype(np.int64) if column.cells.str.fullmatch(r"0|[1-9]\d{0,17}").all() else column.cells
 
 
 def _extra(column: Column, reader: NumberReader) -> xr.Variable:

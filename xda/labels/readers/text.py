@@ -160,13 +160,9 @@ def _rename(columns: list[Column], headings: list[str], renames: Mapping[str, st
             column for column, heading in pairs if simplify(old) in (simplify(column.name), simplify(heading))
         ]
         if not matches:
-            raise ValueError(
-                f"columns= maps the file's names to new ones, but {old!r} is not among {headings}."
-            )
+            raise ValueError(f"columns= maps the file's names to new ones, but {old!r} is not among {headings}.")
         new_names.update(dict.fromkeys(matches, new))
-    return [
-        Column(name, column.units, column.cells) for column, name in new_names.items() if name is not None
-    ]
+    return [Column(name, column.units, column.cells) for column, name in new_names.items() if name is not None]
 
 
 def _take_units_row(columns: list[Column]) -> None:
@@ -180,9 +176,7 @@ def _take_units_row(columns: list[Column]) -> None:
         rest = Column(column.name, "", column.cells.iloc[1:])
         if role_of(column.name) not in ("time", "date") and not rest.is_numeric:
             return
-        if role_of(column.name) in ("station", "variable") or re.search(
-            r"\d{4}(?<!since \d{4})", stated[column]
-        ):
+        if role_of(column.name) in ("station", "variable") or re.search(r"\d{4}(?<!since \d{4})", stated[column]):
             return
     for column in columns:
         column.units = column.units or re.sub(r"^[(\[](.*)[)\]]$", r"\1", stated.get(column, ""))

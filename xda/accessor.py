@@ -1,0 +1,373 @@
+"""The ``.da`` accessor: one thin implementation for DataArray and Dataset."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Hashable, Sequence
+from typing import Any, Generic, Literal, TypeVar, Unpack
+
+import xarray as xr
+
+from xda.assimilation import design
+from xda.assimilation.assimilate import assimilate, read_request
+from xda.assimilation.fitted import ConditionalMean
+from xda.assimilation.forecast import forecast
+from xda.assimilation.options import UpdateOptions, read_options, split_filter
+from xda.assimilation.run import Run
+from xda.assimilation.stored import assimilate_to_store
+from xda.assimilation.update import update
+from xda.diagnostics.plots import EnsemblePlots
+from xda.diagnostics.scores import score
+from xda.filters.base import Filter
+from xda.filters.eakf import EAKF
+from xda.filters.enkf import EnKF
+from xda.filters.etkf import ETKF
+from xda.filters.ll_encmf import LLEnCMF
+from xda.filters.ml_encmf import MLEnCMF
+from xda.labels.names import Labelled
+
+Ensemble = TypeVar("Ensemble", xr.DataArray, xr.Dataset)
+
+
+@xr.register_dataarray_accessor("da")
+@xr.register_dataset_accessor("da")
+class Accessor(Generic[Ensemble]):
+    """Data assimilation on an ensemble, as ``ensemble.da``.
+
+    No method changes its input, and each is lazy on Dask-backed input.
+
+    Examples
+    --------
+    >>> model = xda.Lorenz96()
+    >>> twin = xda.twin_experiment(model, members=40, cycles=1, interval=0.05, error_std=1, seed=0)
+    >>> twin.ensemble.da.forecast(model, 0.05).da.enkf(twin.observations.isel(time=0), seed=1).dims
+    ('member', 'state')
+    """
+
+    def __init__(self, ensemble: Ensemble) -> None:
+        self._ensemble: Ensemble = ensemble
+
+    def forecast(
+        self,
+        model: Any,
+        lead: Any,
+        *,
+        seed: int | None = None,
+        member_dim: Hashable | None = None,
+        batch_dims: Sequence[Hashable] | str = (),
+    ) -> Ensemble:
+        """Advance every member by `lead`.
+
+        Parameters
+        ----------
+        model : Model or callable
+            An xda model, or a function ``model(ensemble, lead)`` on xarray objects.
+        lead : float, duration, or a sequence of them
+            A duration such as ``"6h"`` if the times are dates. A sequence gives a ``time`` dimension.
+            An ensemble without a time starts at 0.
+        seed : int, optional
+            Fixes the model noise.
+        member_dim, batch_dims
+            As for `update`.
+
+        Returns
+        -------
+        DataArray or Dataset
+            The ensemble at ``time + lead``.
+
+        Examples
+        --------
+        >>> ensemble = xr.DataArray(np.ones((2, 3)), dims=("member", "state"))
+        >>> ensemble.da.forecast(xda.Lorenz63(), [0.1, 0.25]).time.values
+        array([0.1 , 0.25])
+        """
+        return forecast(self._ensemble, model, lead, seed, member_dim, batch_dims or ())
+
+    def update(self, observations: Labelled, filter: Filter, **options: Unpack[UpdateOptions]) -> Ensemble:
+        """Update the ensemble with observations, by any filter.
+
+        Parameters
+        ----------
+        observations : DataArray or Dataset
+            On the state's own labels, or points with coordinates named like the state's, or anything
+            that `operator` predicts. NaN means not observed. With a time axis that the ensemble lacks,
+            each time gives its own analysis of the same prior.
+        filter : Filter
+            Such as ``xda.MLEnCMF(localization=...)``.
+        error_std : float, DataArray, or mapping of variable to either, optional
+            By default the observations' ``error_std`` coordinate.
+        noise : Gaussian, frozen SciPy distribution, or callable, optional
+            In place of `error_std`. A sampler is called as ``noise(rng, (samples, observations))``.
+        operator : callable, optional
+            From the labelled ensemble to the labelled predicted observations.
+        seed : int, optional
+            Fixes the result, whatever the chunks or workers. Each time and run gets its own noise.
+        iterations : int, default 1
+            That many passes, each with that many times the error variance, calling `operator` again
+            for each. With a forward model as the operator, this is the inversion known as ES-MDA.
+        window : float or duration, optional
+            Observations within half of this of an analysis time count as made at that time.
+        outlier_threshold : float, optional
+            Drop observations whose innovation exceeds this many expected standard deviations.
+        bounds : (lower, upper), or mapping of variable to such a pair, optional
+            The analysis is clipped to these. None leaves a side open.
+        member_dim : str, optional
+            The ensemble dimension, if it has an unusual name.
+        batch_dims : sequence of str, optional
+            Dimensions of independent problems, beside ``time`` and ``run``.
+
+        Returns
+        -------
+        DataArray or Dataset
+            The analysis ensemble, with the input's labels, attributes and precision.
+
+        Examples
+        --------
+        >>> prior = xr.DataArray([-1.0, 0.0, 1.0], dims="member")
+        >>> round(float(prior.da.update(xr.DataArray(2.0), xda.ETKF(), error_std=1.0).mean()), 6)
+        1.0
+        """
+        return update(self._ensemble, observations, filter, read_options(options))
+
+    def enkf(self, observations: Labelled, **options: Any) -> Ensemble:
+        """Update with the stochastic EnKF. Takes the options of `update` and of `EnKF`.
+
+        Examples
+        --------
+        >>> prior = xr.DataArray([-1.0, 0.0, 1.0], dims="member")
+        >>> round(float(prior.da.enkf(xr.DataArray(2.0), error_std=1.0, seed=0).mean()), 6)
+        1.0
+        """
+        return update(self._ensemble, observations, *split_filter(EnKF, options))
+
+    def ll_encmf(self, observations: Labelled, **options: Any) -> Ensemble:
+        """Update with the likelihood-based conditional mean filter. Takes the options of `update` and of `LLEnCMF`.
+
+        Examples
+        --------
+        >>> prior = xr.DataArray(np.repeat([-1.0, 1.0], 50), dims="member")
+        >>> round(float(prior.da.ll_encmf(xr.DataArray(0.6), error_std=0.1, seed=0).mean()), 3)
+        1.0
+        """
+        return update(self._ensemble, observations, *split_filter(LLEnCMF, options))
+
+    def ml_encmf(self, observations: Labelled, **options: Any) -> Ensemble:
+        """Update with the machine-learning conditional mean filter. Takes the options of `update` and of `MLEnCMF`.
+
+        Examples
+        --------
+        >>> prior = xr.DataArray(np.random.default_rng(0).normal(size=500), dims="member")
+        >>> analysis = prior.da.ml_encmf(xr.DataArray(np.e), operator=np.exp, error_std=0.1, seed=0)
+        >>> round(float(analysis.mean()), 1)
+        1.0
+        """
+        return update(self._ensemble, observations, *split_filter(MLEnCMF, options))
+
+    def etkf(self, observations: Labelled, **options: Any) -> Ensemble:
+        """Update with the ETKF, or with a localization the LETKF. Takes the options of `update` and of `ETKF`.
+
+        Examples
+        --------
+        >>> prior = xr.DataArray([-1.0, 0.0, 1.0], dims="member")
+        >>> prior.da.etkf(xr.DataArray(2.0), error_std=1.0).values.round(3)
+        array([0.293, 1.   , 1.707])
+        """
+        return update(self._ensemble, observations, *split_filter(ETKF, options))
+
+    def eakf(self, observations: Labelled, **options: Any) -> Ensemble:
+        """Update with the serial EAKF. Takes the options of `update` and of `EAKF`.
+
+        Examples
+        --------
+        >>> prior = xr.DataArray([-1.0, 0.0, 1.0], dims="member")
+        >>> prior.da.eakf(xr.DataArray(2.0), error_std=1.0).values.round(3)
+        array([0.293, 1.   , 1.707])
+        """
+        return update(self._ensemble, observations, *split_filter(EAKF, options))
+
+    def analyse(self, observations: Labelled, filter: Filter, **options: Unpack[UpdateOptions]) -> Run:
+        """As `update`, but return a `Run`, which has the diagnostics beside the analysis.
+
+        The state of each independent problem must fit in memory.
+
+        Examples
+        --------
+        >>> prior = xr.DataArray([-1.0, 0.0, 1.0], dims="member")
+        >>> prior.da.analyse(xr.DataArray(2.0), xda.ETKF(), error_std=1.0).diagnostics.innovation.values
+        array([2.])
+        """
+        return update(self._ensemble, observations, filter, read_options(options), diagnose=True)
+
+    def assimilate(
+        self,
+        model: Any,
+        observations: Labelled,
+        filter: Filter,
+        *,
+        keep: Literal["members", "moments"] = "members",
+        store: str | os.PathLike | None = None,
+        lag: int = 0,
+        progress: bool | None = None,
+        **options: Unpack[UpdateOptions],
+    ) -> Run:
+        """Forecast to each time of the observations, and update there.
+
+        Parameters
+        ----------
+        model : Model or callable
+            As for `forecast`.
+        observations : DataArray or Dataset
+            With a ``time`` coordinate: a dimension, or one time for each point. Any order and spacing.
+        filter : Filter
+        keep : {"members", "moments"}
+            Keep every member at every time, or only the mean and the spread.
+        store : path, optional
+            Stream the cycles to this Zarr store, now, even if the input is lazy. The same call resumes an
+            interrupted run, and later observations extend it.
+        lag : int, default 0
+            Also update this many earlier analyses each time: a fixed-lag smoother, in ``Run.smoothed``.
+        progress : bool, optional
+            By default a bar appears on long work in terminals and notebooks.
+        **options
+            As for `update`. With ``iterations=k``, all passes but the last update the previous analysis
+            and forecast again, at k model runs a member. Model noise is drawn once a cycle and not
+            updated, so iterating assumes that it is small beside the forecast spread.
+
+        Returns
+        -------
+        Run
+
+        Raises
+        ------
+        ModelError
+            If the model raises or overflows. Its ``run`` holds the finished cycles.
+
+        Examples
+        --------
+        >>> model = xda.Lorenz63()
+        >>> twin = xda.twin_experiment(model, members=30, cycles=100, interval=0.1, error_std=1, seed=0)
+        >>> run = twin.ensemble.da.assimilate(model, twin.observations, xda.EnKF(), seed=1)
+        >>> bool(run.score(twin.truth).rmse < 0.5)
+        True
+        """
+        known = read_options(options, ["keep", "store", "lag", "progress"])
+        request = read_request(self._ensemble, model, observations, filter, known, keep, lag, progress)
+        return assimilate(request) if store is None else assimilate_to_store(request, store)
+
+    def conditional_mean(
+        self, observations: Labelled, filter: Filter, **options: Unpack[UpdateOptions]
+    ) -> ConditionalMean:
+        """Fit the map φ(y) = E[state | observations = y], which needs the sensors but not their values.
+
+        Parameters
+        ----------
+        observations : DataArray or Dataset
+            The sensors, shaped like their values. All NaN stands for values that are still to come.
+        filter : EnKF, LLEnCMF or MLEnCMF
+        **options
+            As for `update`.
+
+        Returns
+        -------
+        ConditionalMean
+
+        Examples
+        --------
+        >>> prior = xr.DataArray([-1.0, 0.0, 1.0], dims="member")
+        >>> phi = prior.da.conditional_mean(xr.DataArray(np.nan), xda.EnKF(), error_std=1.0)
+        >>> round(float(phi(xr.DataArray(3.0))), 6)
+        1.5
+        """
+        return ConditionalMean(self._ensemble, observations, filter, read_options(options))
+
+    def rank_sensors(
+        self, candidates: xr.DataArray, filter: Filter | None = None, **options: Unpack[UpdateOptions]
+    ) -> xr.DataArray:
+        """The share of the prior variance that each candidate sensor, on its own, is expected to leave.
+
+        This is the A-optimal criterion. The map is fitted on some members and tested on the others, so a
+        chance correlation earns nothing. Each variable of a Dataset counts equally.
+
+        Parameters
+        ----------
+        candidates : DataArray
+            Shaped like observations of one time. Their values do not matter, but NaN is no candidate.
+        filter : EnKF, LLEnCMF or MLEnCMF, default EnKF()
+            The estimator of the conditional mean: linear, or learned.
+        **options
+            As for `update`.
+
+        Returns
+        -------
+        DataArray
+            Labelled like the candidates. Lower is better.
+
+        Examples
+        --------
+        >>> values = np.random.default_rng(0).normal(size=(100, 3)) * [1, 5, 1]
+        >>> prior = xr.DataArray(values, {"x": [0, 1, 2]}, ("member", "x"))
+        >>> int(prior.da.rank_sensors(prior.mean("member"), error_std=1.0, seed=0).idxmin("x"))
+        1
+        """
+        return design.rank_sensors(self._ensemble, candidates, filter or EnKF(), read_options(options))
+
+    def choose_sensors(
+        self,
+        candidates: xr.DataArray,
+        count: int,
+        filter: Filter | None = None,
+        **options: Unpack[UpdateOptions],
+    ) -> xr.DataArray:
+        """Choose `count` sensors, adding each time the one that leaves the least variance.
+
+        The other arguments are as for `rank_sensors`.
+
+        Returns
+        -------
+        DataArray
+            Along ``sensor``, in the order chosen: the share of the variance left, with the candidates'
+            coordinates and their flat position ``candidate``.
+
+        Examples
+        --------
+        >>> values = np.random.default_rng(0).normal(size=(100, 3)) * [1, 5, 3]
+        >>> prior = xr.DataArray(values, {"x": [0, 1, 2]}, ("member", "x"))
+        >>> prior.da.choose_sensors(prior.mean("member"), 2, error_std=1.0, seed=0).x.values
+        array([1, 2])
+        """
+        return design.choose_sensors(self._ensemble, candidates, count, filter or EnKF(), read_options(options))
+
+    def score(self, truth: Labelled, **options: Any) -> xr.Dataset:
+        """Score the ensemble against the truth, on the labels and times that both have.
+
+        Parameters
+        ----------
+        truth : DataArray or Dataset
+            NaN cells are left out.
+        weights : "area" or DataArray, optional
+            Weights of the cells.
+        level : float, default 0.95
+            The probability of the central interval whose coverage is counted.
+        per_time, per_variable : bool, default False
+            Keep a ``time`` or a ``variable`` dimension.
+        member_dim, batch_dims
+            As for `update`.
+
+        Returns
+        -------
+        Dataset
+            Time means of: ``rmse``, the RMS over the state of the mean's error; ``spread``, the root of
+            the mean variance; ``coverage``; and ``crps``, which is E|X − truth| − E|X − X'| / 2.
+
+        Examples
+        --------
+        >>> scores = xr.DataArray([0.0, 2.0], dims="member").da.score(xr.DataArray(1.5))
+        >>> float(scores.rmse), float(scores.crps)
+        (0.5, 0.5)
+        """
+        return score(self._ensemble, truth, **options)
+
+    @property
+    def plot(self) -> EnsemblePlots:
+        """Plots: call it for the ensemble against truth and observations, or use one of its methods."""
+        return EnsemblePlots(self._ensemble)

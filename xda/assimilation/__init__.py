@@ -1,0 +1,1 @@
+"""One update, the forecast-update loop, runs and their stores, and observation design."""

@@ -1,0 +1,107 @@
+"""The forecast-update loop of one run, on plain arrays."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+from xda.assimilation.innovations import Innovations, Monitor
+from xda.assimilation.plan import Plan
+from xda.assimilation.results import FilterLog, by_field
+from xda.assimilation.updater import Updater
+from xda.filters.inflation import moments
+from xda.labels.dynamics import Stepper, legs
+from xda.labels.layout import Index
+from xda.labels.parts import Part
+from xda.support.progress import Progress
+
+
+@dataclass(frozen=True)
+class Loop:
+    """What a run keeps: all members or their moments, and how many past times it smooths."""
+
+    start: np.ndarray
+    keep: str
+    lag: int
+    progress: Progress
+
+
+@dataclass(frozen=True)
+class Carry:
+    """All that one cycle hands to the next."""
+
+    state: np.ndarray
+    time: np.ndarray
+    past: list[np.ndarray] = field(default_factory=list)
+    inflation: float | None = None
+
+
+@dataclass(frozen=True)
+class Segment:
+    """The cycles that finished. "smoothed" also covers the times of the carry's `past`, which come first."""
+
+    results: dict[Hashable, np.ndarray]
+    carry: Carry
+    done: int
+    error: Exception | None
+
+
+def run_cycles(
+    plan: Plan, loop: Loop, index: Index, carry: Carry, rows: range, monitor: Monitor | None, report: bool
+) -> Segment:
+    """Forecast to each of the table's `rows` and update. An error ends the segment and is returned with it."""
+    layout, part, state = plan.layout, Part.of(plan.layout), carry.state
+    assert plan.dynamics is not None and plan.table.times is not None and plan.options.seed is not None
+    updater = Updater(plan, index, part, state, carry.time, report=report)
+    updater.inflation = carry.inflation or updater.inflation
+    step = Stepper(plan.dynamics, index, range(layout.members), plan.options.seed, updater.mask)
+    log, filter_log = Innovations(plan, rows), FilterLog(plan.filter, len(rows), part)
+
+    whole = loop.keep == "members"
+    shape = (layout.members if whole else 2, layout.size)
+    dtype = np.result_type(*(item.dtype for item in layout.fields))
+    forecasts, analyses = np.empty((len(rows), *shape), dtype), np.empty((len(rows), *shape), dtype)
+    smoothed = np.empty((len(carry.past) + len(rows) if loop.lag else 0, *shape), dtype)
+    kept = (lambda ensemble: ensemble) if whole else _mean_and_spread
+    past, inflation, done, left, error = carry.past, updater.inflation, 0, 0, None
+    iterated = plan.options.iterations > 1
+    try:
+        for row, leg in zip(rows, legs(carry.time, plan.table.times[rows.start : rows.stop]), strict=True):
+            prior, revised = step(state, leg), past[:]
+            advance = partial(step, leg=leg) if iterated else None
+            analysis = updater.update(
+                prior, updater.sample_of(prior, leg.end), row, leg.end, leg.name, log, state, advance, revised
+            )
+            updater.log_residuals(updater.sample_of(analysis.state, leg.end), row, log)
+            filter_log.add(done, analysis)
+            forecasts[done], analyses[done] = kept(prior), kept(analysis.state)
+            state, inflation, done = analysis.state, updater.inflation, done + 1
+            if loop.lag:
+                past = [*revised, state]
+                if len(past) > loop.lag:
+                    smoothed[left], left = kept(past.pop(0)), left + 1
+            loop.progress.advance()
+    except Exception as raised:
+        error = raised
+    for offset, ensemble in enumerate(past):
+        smoothed[left + offset] = kept(ensemble)
+
+    summary = log.summary(updater.observer, done)
+    if monitor is not None and done:
+        monitor.check(summary, rows)
+    results: dict = {**summary, **filter_log.results(done)}
+    for kind, values in (
+        ("forecast", forecasts[:done]),
+        ("analysis", analyses[:done]),
+        ("smoothed", smoothed[: left + len(past)]),
+        ("final", state),
+    ):
+        results |= by_field(kind, values, part)
+    time = plan.table.times[rows[done - 1], ...] if done else carry.time
+    return Segment(results, Carry(state, time, past, inflation), done, error)
+
+
+def _mean_and_spread(ensemble: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    mean, variance = moments(ensemble)
+    return mean, np.sqrt(variance)

@@ -1,0 +1,165 @@
+"""The fitted conditional mean, with labels."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import replace
+from math import prod
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xda.assimilation.options import Options
+from xda.assimilation.plan import Plan, arrange, make_plan
+from xda.assimilation.results import by_field, label_ensemble
+from xda.assimilation.update import time_of, update
+from xda.assimilation.updater import Updater
+from xda.filters.base import Filter
+from xda.filters.conditional_mean import ConditionalMeanFilter, Fitted
+from xda.labels import times
+from xda.labels.blocks import Block, Blocks, is_lazy
+from xda.labels.layout import join, read_layout
+from xda.labels.names import Labelled, check_labelled, time_name
+from xda.labels.parts import Part
+from xda.support.cache import Cache
+from xda.support.streams import resolve_seed
+
+
+class ConditionalMean:
+    """The map φ(y) = E[state | observations = y], fitted to an ensemble and a network of sensors.
+
+    `conditional_mean` of the accessor makes it. Values from the same sensors reuse the fit; where some
+    are missing, the map for the rest is fitted.
+
+    Examples
+    --------
+    >>> prior = xr.DataArray(np.random.default_rng(0).normal(size=4000), dims="member")
+    >>> phi = prior.da.conditional_mean(xr.DataArray(np.nan), xda.EnKF(), error_std=1.0, seed=0)
+    >>> phi(xr.DataArray([-2.0, 2.0], dims="y")).values.round(1)
+    array([-1.,  1.])
+    >>> phi.apply(xr.DataArray(2.0)).sizes["member"]
+    4000
+    """
+
+    def __init__(self, ensemble: Labelled, observations: Labelled, filter: Filter, options: Options) -> None:
+        if not isinstance(filter, ConditionalMeanFilter):
+            raise TypeError(f"conditional_mean needs xda.EnKF(), xda.LLEnCMF() or xda.MLEnCMF(), but found {filter!r}.")
+        if options.iterations != 1:
+            raise ValueError("An iterated update has no single map: leave iterations out, or use update.")
+        check_labelled("observations", observations)
+        self._ensemble, self._filter = ensemble.copy(deep=not is_lazy(ensemble)), filter
+        self._options = replace(options, seed=resolve_seed(options.seed))
+        self._layout = read_layout(self._ensemble, options.member_dim, options.batch_dims, [observations])
+        time = time_name(observations)
+        if time in observations.dims and time not in self._layout.batch:
+            observations = observations.isel({time: 0}, drop=True)
+        # All NaN means that the values are still to come.
+        self._sensors = observations.where(observations.notnull().any(), 0.0)
+        self._fits = Cache(budget=4 * prod(self._layout.batch.values()))
+        self._blocks = self._run(_inspect, self._sensors)[0]
+
+    def __call__(self, observations: Labelled) -> Any:
+        """φ at these values. Dimensions that the sensors lack, such as time, give one estimate each."""
+        check_labelled("observations", observations)
+        extra = [dim for dim in observations.dims if dim not in self._sensors.dims and dim not in self._layout.batch]
+        if not extra:
+            return self._evaluate(observations, None)
+        if self._layout.time in self._layout.batch:
+            raise ValueError(f"With a time dimension in the ensemble, the values cannot also vary along {extra}.")
+        index = xr.Dataset(coords={dim: observations[dim] for dim in extra if dim in observations.coords})
+        shape = {dim: observations.sizes[dim] for dim in extra}
+        rows = observations.drop_vars([*extra, time_name(observations)], errors="ignore")
+        positions = np.indices(tuple(shape.values())).reshape(len(shape), -1)
+        rows = rows.isel(
+            {dim: xr.Variable("xda_row", position) for dim, position in zip(shape, positions, strict=True)}
+        )
+        rows = rows.rename(xda_row="time").assign_coords(time=np.arange(positions.shape[1]))
+        result = self._evaluate(rows, positions.shape[1])
+        grid = xr.Variable(extra, np.arange(positions.shape[1]).reshape(tuple(shape.values())))
+        return result.isel(xda_row=grid).assign_coords(index.coords).transpose(*extra, ...)
+
+    def apply(self, observations: Labelled) -> Any:
+        """The analysis ensemble for these values, as `update` gives it with the same seed."""
+        return update(self._ensemble, self._with_errors(observations), self._filter, self._options, fits=self._fits)
+
+    @property
+    def network_weight(self) -> Any:
+        """For each state value, the weight of the network's correction: 0 for a filter without one."""
+        weight = label_ensemble(self._layout, self._blocks.collect, "network_weight", {})
+        return weight.drop_attrs(deep=False).rename("network_weight") if isinstance(weight, xr.DataArray) else weight
+
+    @property
+    def networks(self) -> list[Any]:
+        """The trained Keras models, from standardized observations to standardized residuals."""
+        fits: list[Fitted] = []
+        loaded = (
+            ConditionalMean(self._ensemble.compute(), self._sensors.compute(), self._filter, self._options)
+            if self._blocks.lazy
+            else self
+        )
+        loaded._run(lambda plan, block: fits.extend(fit for fit, _ in _fits(plan, block)[1] if fit), loaded._sensors)
+        return [model for fit in fits for model in getattr(fit.map, "networks", list)()]
+
+    def __repr__(self) -> str:
+        return f"<xda.ConditionalMean of {self._layout.size} values and {self._layout.members} members, by {self._filter!r}>"
+
+    def _with_errors(self, observations: Labelled) -> Labelled:
+        check_labelled("observations", observations)
+        lacking = {
+            name: item
+            for name, item in self._sensors.coords.items()
+            if str(name).endswith("error_std") and name not in observations.coords
+        }
+        return observations.assign_coords({name: item.reset_coords(drop=True) for name, item in lacking.items()})
+
+    def _run(self, function: Any, observations: Labelled) -> tuple[Blocks, Any]:
+        layout, options = self._layout, replace(self._options, window=None)
+        table = arrange(layout, observations, options, cycling=False)
+        plan = make_plan(layout, observations, self._filter, options, table, fits=self._fits)
+        return Blocks(function, plan, layout, layout.strip(self._ensemble)), table
+
+    def _evaluate(self, observations: Labelled, rows: int | None) -> Any:
+        blocks, table = self._run(_mean, self._with_errors(observations))
+        if table.series and rows is None and self._layout.time not in self._layout.batch:
+            leading = {self._layout.time: len(table.times)}
+            return label_ensemble(
+                self._layout, blocks.collect, "mean", leading, self._layout.time_coordinate(table.times)
+            )
+        return label_ensemble(self._layout, blocks.collect, "mean", {} if rows is None else {"xda_row": rows})
+
+
+def _fits(plan: Plan, block: Block) -> tuple[np.ndarray, list[tuple[Fitted | None, Any]]]:
+    """The prior, and for each row its map and its observed values."""
+    prior, time = join(block.arrays), time_of(plan, block)
+    updater = Updater(plan, block.index, Part.of(plan.layout), prior, time, report=not any(block.index.values()))
+    updater.fits, observer, fits = plan.fits, updater.observer, []
+    own = block.index.get(plan.layout.time) if plan.table.times is not None else None
+    last, fit = None, None
+    for row in range(len(plan.records)) if own is None else [own]:
+        selection = observer.select(row)
+        if selection is not last or not fits:
+            stream = f"update|{times.stream_names(time)[0]}|0"
+            fit = selection and updater.fitted(
+                prior, selection.of(observer.predict(updater.sample, row)), selection, stream
+            )
+        last = selection
+        fits.append((fit, selection and selection.of(observer.values[row])))
+    return prior, fits
+
+
+def _mean(plan: Plan, block: Block) -> dict[Hashable, np.ndarray]:
+    prior, fits = _fits(plan, block)
+    means = np.tile(prior.mean(0), (len(fits), 1))
+    for fit in {id(fit): fit for fit, _ in fits if fit}.values():
+        rows = [row for row, (own, _) in enumerate(fits) if own is fit]
+        means[rows] = fit.map(np.stack([fits[row][1] for row in rows])) + 0 * prior[0]
+    several = plan.table.series and plan.layout.time not in block.index
+    return by_field("mean", means if several else means[0], Part.of(plan.layout))
+
+
+def _inspect(plan: Plan, block: Block) -> dict[Hashable, np.ndarray]:
+    prior, fits = _fits(plan, block)
+    fit = fits[0][0]
+    weight = fit.map.diagnostics.get("network_weight", 0.0) if fit else 0.0
+    return by_field("network_weight", weight + 0 * prior[0], Part.of(plan.layout))

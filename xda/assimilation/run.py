@@ -1,0 +1,121 @@
+"""The result of an assimilation."""
+
+from __future__ import annotations
+
+import html
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import xarray as xr
+
+from xda.diagnostics.plots import RunPlots
+from xda.diagnostics.scores import score
+from xda.labels.names import Labelled
+
+_PARTS = ("analysis", "forecast", "final", "diagnostics", "smoothed")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Run:
+    """What `assimilate` and `analyse` return. Its parts are lazy if the input was, or if it is stored.
+
+    Attributes
+    ----------
+    analysis, forecast : DataArray or Dataset
+        The ensemble after and before each update. With ``keep="moments"``, a dimension ``moment`` with
+        the labels ``mean`` and ``spread`` takes the members' place.
+    final : DataArray or Dataset
+        The last analysis, with all members: the ensemble to go on from.
+    diagnostics : Dataset
+        Along ``observation``: ``innovation``, ``residual``, their expected sizes ``innovation_std`` and
+        ``residual_std``, and ``rejected``. For each time: ``observation_count``, ``innovation_ratio``
+        (near 1 when the spread is honest) and ``inflation``. The ML-EnCMF adds ``network_weight`` and
+        ``epochs``; the particle filter ``effective_members``.
+    smoothed : DataArray, Dataset or None
+        With ``lag``, each analysis after that many later updates.
+
+    Examples
+    --------
+    >>> model = xda.Lorenz63()
+    >>> twin = xda.twin_experiment(model, members=30, cycles=50, interval=0.1, error_std=1, seed=0)
+    >>> run = twin.ensemble.da.assimilate(model, twin.observations, xda.EnKF(), seed=1)
+    >>> run.analysis.dims
+    ('time', 'member', 'state')
+    """
+
+    analysis: Any
+    forecast: Any
+    final: Any
+    diagnostics: xr.Dataset
+    smoothed: Any = None
+    member_dim: Hashable | None = None
+
+    def score(
+        self, truth: Labelled, *, of: Literal["analysis", "forecast", "smoothed"] = "analysis", **options: Any
+    ) -> xr.Dataset:
+        """Score the run against the truth, on the times that both have.
+
+        Parameters
+        ----------
+        truth : DataArray or Dataset
+        of : {"analysis", "forecast", "smoothed"}
+            Which ensemble to score.
+        **options
+            As for `score` of the accessor. If only moments were kept, coverage and CRPS are a Gaussian's.
+
+        Returns
+        -------
+        Dataset
+            ``rmse``, ``spread``, ``coverage`` and ``crps``.
+
+        Examples
+        --------
+        >>> model = xda.Lorenz63()
+        >>> twin = xda.twin_experiment(model, members=30, cycles=50, interval=0.1, error_std=1, seed=0)
+        >>> run = twin.ensemble.da.assimilate(model, twin.observations, xda.EnKF(), seed=1)
+        >>> bool(run.score(twin.truth).rmse < run.score(twin.truth, of="forecast").rmse)
+        True
+        """
+        if of not in ("analysis", "forecast", "smoothed") or getattr(self, of) is None:
+            raise ValueError(
+                f"of must be 'analysis', 'forecast' or, for a run with lag=, 'smoothed', but found {of!r}."
+            )
+        return score(getattr(self, of), truth, **{"member_dim": self.member_dim, **options})
+
+    @property
+    def plot(self) -> RunPlots:
+        """Plots: call it for an overview, or use one of its methods."""
+        return RunPlots(self)
+
+    def compute(self, **options: Any) -> Run:
+        """Compute all parts in one pass. One at a time, each would run the assimilation again.
+
+        Examples
+        --------
+        >>> model = xda.Lorenz63()
+        >>> twin = xda.twin_experiment(model, members=10, cycles=3, interval=0.1, error_std=1, seed=0)
+        >>> lazy = twin.ensemble.chunk().da.assimilate(model, twin.observations, xda.EnKF(), seed=1)
+        >>> lazy.compute().analysis.chunks is None
+        True
+        """
+        import dask
+
+        parts = dask.compute(*(getattr(self, name) for name in _PARTS), **options)
+        return replace(self, **dict(zip(_PARTS, parts, strict=True)))
+
+    def __repr__(self) -> str:
+        lines = [f"  {name}: {_sizes(getattr(self, name))}" for name in _PARTS if getattr(self, name) is not None]
+        return "\n".join(["<xda.Run>", *lines, f"  diagnosed: {', '.join(map(str, self.diagnostics.data_vars))}"])
+
+    def _repr_html_(self) -> str:
+        sections = (
+            f"<details><summary><b>{name}</b> {html.escape(_sizes(part))}</summary>{part._repr_html_()}</details>"
+            for name in _PARTS
+            if (part := getattr(self, name)) is not None
+        )
+        return f"<div><code>xda.Run</code>{''.join(sections)}</div>"
+
+
+def _sizes(part: Labelled) -> str:
+    return f"({', '.join(f'{dim}: {size}' for dim, size in part.sizes.items())})"

@@ -1,0 +1,251 @@
+"""The Zarr store of a run: its format, how it is read, and how it grows without ever being broken.
+
+Format 1 is a Zarr v2 group. The root holds ``analysis``, ``forecast`` and ``smoothed`` (for a Dataset,
+``analysis_<variable>`` and so on), the diagnostics, and the attributes ``xda_format``, ``xda_settings`` and
+``xda_seed``. The group ``checkpoint/<cycles>`` holds what the next cycle needs. The consolidated metadata
+is written last and atomically, so the cycles that it counts are the ones that exist.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+import shutil
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xda.assimilation.run import Run
+from xda.support.errors import require
+from xda.support.files import check_format, new_path
+
+FORMAT = 1
+CHECKSUM = "observations_checksum"
+_KINDS = ("analysis", "forecast", "smoothed")
+_CHUNK_BYTES = 8e6
+
+
+def open_run(store: str | os.PathLike) -> Run:
+    """Open a run that ``assimilate(store=...)`` wrote, lazily.
+
+    Parameters
+    ----------
+    store : path
+        It may be of a run that was interrupted, or is still going: you get the finished cycles.
+
+    Returns
+    -------
+    Run
+
+    Examples
+    --------
+    >>> model = xda.Lorenz63()
+    >>> twin = xda.twin_experiment(model, members=10, cycles=5, interval=0.1, error_std=1, seed=0)
+    >>> _ = twin.ensemble.da.assimilate(model, twin.observations, xda.EnKF(), seed=1, store="run.zarr")
+    >>> xda.open_run("run.zarr").analysis.sizes["time"]
+    5
+    """
+    return RunStore(store).read()
+
+
+class RunStore:
+    """Reads and appends to one store."""
+
+    def __init__(self, path: str | os.PathLike) -> None:
+        self._zarr = require("zarr", "zarr", "Storing a run")
+        if "://" in str(path):
+            raise ValueError(f"store must be a path on a local or shared file system, but found {path!r}.")
+        self.path = Path(path).expanduser().absolute()
+
+    @property
+    def exists(self) -> bool:
+        return self.path.exists() and not (self.path.is_dir() and not any(self.path.iterdir()))
+
+    def root(self) -> xr.Dataset:
+        if not self.path.exists():
+            raise FileNotFoundError(f"There is no run store at {self.path}.")
+        try:
+            attrs = json.loads((self.path / ".zmetadata").read_text())["metadata"][".zattrs"]
+        except (OSError, ValueError, KeyError):
+            attrs = {}
+        check_format(self.path, attrs.get("xda_format"), FORMAT, "run")
+        return self._open(self.path, consolidated=True)
+
+    def checkpoint(self, root: xr.Dataset) -> xr.Dataset:
+        cycles = root.sizes[json.loads(root.attrs["xda_layout"])["time"]]
+        return self._open(self.path / "checkpoint" / str(cycles), consolidated=False).load()
+
+    def _open(self, path: Path, consolidated: bool) -> xr.Dataset:
+        return xr.open_zarr(path, consolidated=consolidated, zarr_format=2, decode_timedelta=True)
+
+    def read(self) -> Run:
+        root = self.root()
+        try:
+            checkpoint = self.checkpoint(root)
+        except (FileNotFoundError, KeyError):  # the writer has moved on meanwhile
+            checkpoint = self.checkpoint(root := self.root())
+        about = json.loads(root.attrs["xda_layout"])
+        parts = {kind: _unpack(root, kind, about) for kind in _KINDS}
+        diagnostics = root[about["diagnostics"]]
+        diagnostics.attrs = {}
+        return Run(
+            final=_unpack(checkpoint, "final", about),
+            diagnostics=diagnostics,
+            member_dim=about["member"],
+            **parts,
+        )
+
+    def append(
+        self, run: Run, checksums: np.ndarray, carry: dict[str, np.ndarray], attrs: dict[str, Any], time: Any
+    ) -> None:
+        """Add the run's cycles. Its `smoothed` may start earlier, and then revises what is stored."""
+        dataset = xr.merge(
+            [_pack(getattr(run, kind), kind) for kind in _KINDS[:2]] + [run.diagnostics],
+            compat="override",
+            join="exact",
+        )
+        dataset[CHECKSUM] = (time, checksums)
+        count = dataset.sizes[time]
+        if run.smoothed is not None:
+            dataset = dataset.merge(
+                _pack(run.smoothed.isel({time: slice(-count, None)}), "smoothed"), compat="override"
+            )
+        for name in [name for name in dataset.coords if "observation" in dataset[name].dims]:
+            # Sensors may change when the run is extended, so their labels are stored for each time.
+            labels = dataset[name].variable.set_dims({time: count, "observation": dataset.sizes["observation"]})
+            dataset.coords[name] = labels.astype(object) if labels.dtype.kind == "U" else labels
+        checkpoint = _pack(run.final, "final").assign(
+            {
+                f"xda_{name}": ([f"xda_{name}_{axis}" for axis in range(values.ndim)], values)
+                for name, values in carry.items()
+            }
+        )
+        if self.exists:
+            self._extend(dataset, checkpoint, run, time)
+            return
+        about = {
+            "time": time, "member": run.member_dim, "diagnostics": list(run.diagnostics.data_vars),
+            "variables": None if isinstance(run.final, xr.DataArray) else list(run.final.data_vars),
+            "name": getattr(run.final, "name", None) if isinstance(run.final, xr.DataArray) else None,
+        }  # fmt: skip
+        own = run.final.attrs if isinstance(run.final, xr.Dataset) else {}
+        dataset.attrs = {**own, **attrs, "xda_format": FORMAT, "xda_layout": json.dumps(about)}
+        with new_path(self.path) as draft:
+            _write(dataset, draft, encoding=_encoding(dataset, time), consolidated=False)
+            _write(checkpoint, draft, group=f"checkpoint/{count}", mode="a", consolidated=False)
+            self._zarr.consolidate_metadata(draft, zarr_format=2)
+
+    def _extend(self, dataset: xr.Dataset, checkpoint: xr.Dataset, run: Run, time: Any) -> None:
+        root = self.root()
+        stored, count = root.sizes[time], dataset.sizes[time]
+        sizes = {
+            time: stored + count,
+            "observation": max(root.sizes["observation"], dataset.sizes["observation"]),
+        }
+        group = self._zarr.open_group(self.path, mode="r+", use_consolidated=False, zarr_format=2)
+        folder = self.path / "checkpoint"
+        shutil.rmtree(folder / str(stored + count), ignore_errors=True)
+        _write(checkpoint, self.path, group=f"checkpoint/{stored + count}", mode="a", consolidated=False)
+        if run.smoothed is not None:
+            dataset = dataset.drop_vars(list(_pack(run.smoothed, "smoothed").data_vars), errors="ignore")
+        additions = {
+            **({} if run.smoothed is None else _pack(run.smoothed, "smoothed").variables),
+            **dataset.variables,
+        }
+        for name, old in root.variables.items():
+            if time not in old.dims:
+                continue
+            # Whatever an interrupted write left beyond the committed length is cut off or overwritten.
+            array = group[name]
+            array.resize(tuple(sizes.get(dim, size) for dim, size in old.sizes.items()))
+            if name in additions:
+                new = additions[name].transpose(*old.dims)
+                window = {dim: slice(size) for dim, size in new.sizes.items()} | {
+                    time: slice(sizes[time] - new.sizes[time], None)
+                }
+                array[tuple(window.values())] = _encode(new, array, name)
+        self._zarr.consolidate_metadata(self.path, zarr_format=2)
+        for stale in folder.iterdir():
+            if stale.is_dir() and stale.name != str(stored + count):
+                shutil.rmtree(stale)
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep a second writer out. The system releases the lock when a process dies."""
+        if os.name != "posix" or not self.path.is_dir():
+            yield
+            return
+        import fcntl
+
+        descriptor = os.open(self.path, os.O_RDONLY)
+        try:
+            try:
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise RuntimeError(
+                    f"Another process is writing to {self.path}. Wait for it, or choose another store."
+                ) from None
+            except OSError:  # a file system without locks
+                pass
+            yield
+        finally:
+            os.close(descriptor)
+
+
+def _write(dataset: xr.Dataset, path: Path, **options: Any) -> None:
+    dataset = dataset.compute()
+    for variable in dataset.variables.values():
+        variable.encoding = {key: value for key, value in variable.encoding.items() if key == "grid_mapping"}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*(bounds|Object at)")
+        dataset.to_zarr(path, zarr_format=2, **options)
+
+
+def _encoding(dataset: xr.Dataset, time: Any) -> dict:
+    encoding: dict = {}
+    for name, variable in dataset.variables.items():
+        if time in variable.dims:
+            cycles = int(np.clip(_CHUNK_BYTES * variable.sizes[time] / max(variable.nbytes, 1), 1, 256))
+            chunks = [cycles if dim == time else size for dim, size in variable.sizes.items()]
+            while np.prod(chunks) > 2 * _CHUNK_BYTES:
+                chunks[np.argmax(chunks)] = -(-max(chunks) // 2)
+            encoding[name] = {"chunks": tuple(max(size, 1) for size in chunks)}
+    # Units fine enough for any later time.
+    kind = dataset[time].dtype.kind
+    if kind in "MOm":
+        encoding[time] |= {"units": "microseconds" + " since 1970-01-01" * (kind != "m"), "dtype": "int64"}
+    return encoding
+
+
+def _encode(variable: xr.Variable, array: Any, name: Any) -> np.ndarray:
+    values = variable.values
+    if str(array.attrs.get("units", "")).startswith("microseconds") and values.dtype.kind in "MOm":
+        encoding = {key: array.attrs[key] for key in ("units", "calendar") if key in array.attrs}
+        values = xr.conventions.encode_cf_variable(
+            xr.Variable(variable.dims, values, encoding={**encoding, "dtype": "int64"})
+        ).values
+    if array.dtype.kind in "iu" and (values % 1).any():
+        raise ValueError(f"The store holds whole numbers for {name!r}, but the new ones are not. Start a new store.")
+    return values
+
+
+def _pack(ensemble: Any, kind: str) -> xr.Dataset:
+    if isinstance(ensemble, xr.DataArray):
+        return ensemble.to_dataset(name=kind)
+    return ensemble.rename_vars({name: f"{kind}_{name}" for name in ensemble.data_vars})
+
+
+def _unpack(dataset: xr.Dataset, kind: str, about: dict) -> Any:
+    if about["variables"] is None:
+        return dataset[kind].rename(about["name"]) if kind in dataset else None
+    names = {f"{kind}_{name}": name for name in about["variables"] if f"{kind}_{name}" in dataset}
+    if not names:
+        return None
+    ensemble = dataset[list(names)].rename_vars(names)
+    ensemble.attrs = {key: value for key, value in dataset.attrs.items() if not key.startswith("xda_")}
+    return ensemble

@@ -1,0 +1,191 @@
+"""The update of one run at one time, on plain arrays: outliers, passes, inflation, mask and bounds."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from xda.assimilation.innovations import Innovations
+from xda.assimilation.observer import Observer, Selection
+from xda.assimilation.plan import Plan
+from xda.filters.base import Analysis, Problem
+from xda.filters.conditional_mean import ConditionalMeanFilter, Fitted
+from xda.filters.inflation import AdaptiveInflation, inflate, moments
+from xda.labels.layout import Index
+from xda.labels.operators import UserOperator
+from xda.labels.parts import Part
+from xda.support.cache import Cache, digest
+from xda.support.streams import Streams
+
+
+class Updater:
+    """Updates a part of one run's state. A chunk is told its `sample` of the whole; see `Observer`."""
+
+    def __init__(
+        self,
+        plan: Plan,
+        index: Index,
+        part: Part,
+        state: np.ndarray,
+        time: np.ndarray | None,
+        sample: tuple[np.ndarray, np.ndarray | None] | None = None,
+        report: bool = True,
+    ) -> None:
+        assert plan.options.seed is not None
+        self._plan, self._part, self._filter = plan, part, plan.filter
+        self._run = plan.layout.run_name(index)
+        self._streams = Streams(plan.options.seed, self._run)
+        self._operator = plan.operator if isinstance(plan.operator, UserOperator) else None
+        self._layout = plan.layout.single(index) if self._operator else plan.layout
+        self.mask = part.find_mask(state)
+        self.sample, columns = sample or (self.sample_of(state, time), None)
+        self.observer = Observer(plan, index, part, self.sample, columns, report)
+        self._tiles = part.tiles if self._filter._scope == "tile" else ()
+        inflation = self._filter.inflation
+        self._adaptive = inflation if isinstance(inflation, AdaptiveInflation) else None
+        self.inflation = float(inflation.initial if isinstance(inflation, AdaptiveInflation) else inflation)
+        self.fits: Cache | None = None
+
+    def sample_of(self, state: np.ndarray, time: Any) -> np.ndarray:
+        """What the observations are predicted from."""
+        return (
+            state
+            if self._operator is None
+            else self._operator(self._layout, state, time if time is None else np.asarray(time))
+        )
+
+    def update(
+        self,
+        prior: np.ndarray,
+        sample: np.ndarray,
+        row: int,
+        time: Any,
+        stream: str,
+        log: Innovations,
+        previous: np.ndarray | None = None,
+        advance: Callable[[np.ndarray], np.ndarray] | None = None,
+        past: list[np.ndarray] | None = None,
+    ) -> Analysis:
+        """The analysis. Earlier passes update `previous` and `advance` it again; `past` is smoothed in place."""
+        entry, observer = row - log.rows.start, self.observer
+        predicted = observer.predict(sample, row)
+        before = log.before[entry]
+        before[0], before[1] = moments(predicted)
+        selection = self._screen(before, row, log.rejected[entry])
+        if selection is None:
+            return Analysis(prior.copy())
+        observed, passes = selection.of(observer.values[row]), self._plan.options.iterations
+        if self._adaptive is not None:
+            mean, variance = selection.of(before)
+            noise = selection.noise
+            self.inflation = self._adaptive._next(
+                self.inflation, observed - mean - noise.mean, variance, noise.variance
+            )
+        if passes > 1:
+            selection = Selection(
+                selection.present, selection.used, selection.noise.scaled(passes), selection.neighbours
+            )
+
+        state, previous = prior, prior if previous is None else previous
+        for count in range(passes - 1, -1, -1):
+            # The same stream moves every time level, which is the update of their joint state.
+            given = (self._checked(selection.of(predicted)), selection, observed, f"update|{stream}|{count}")
+            for level, earlier in enumerate(past or ()):
+                past[level] = self._finish(self._correct(earlier, *given).state)  # type: ignore[index]
+            if count:
+                previous = self._finish(self._correct(previous, *given).state)
+                state = previous if advance is None else advance(previous)
+                predicted = observer.predict(self.sample_of(state, time), row)
+        analysis = self._correct(state, *given)
+        if self.inflation != 1 or self._filter.relaxation:
+            inflate(analysis.state, self._filled(prior), self.inflation, float(self._filter.relaxation))
+        self._finish(analysis.state)
+        log.inflation[entry] = self.inflation
+        return analysis
+
+    def log_residuals(self, sample: np.ndarray, row: int, log: Innovations) -> None:
+        after = log.after[row - log.rows.start]
+        after[0], after[1] = moments(self.observer.predict(sample, row))
+
+    def fitted(self, prior: np.ndarray, predicted: np.ndarray, selection: Selection, stream: str) -> Fitted:
+        """The filter's map, reused for as long as the sensors and their errors stay the same."""
+        filter, noise = self._filter, selection.noise
+        assert isinstance(filter, ConditionalMeanFilter) and self.fits is not None
+        errors = noise.variance if noise.covariance is None else noise.covariance
+        key = (
+            self._run,
+            stream,
+            int(self._part.columns[0]),
+            digest(predicted, errors),
+            selection.neighbours and selection.neighbours.key,
+        )
+        return self.fits.get(
+            key, lambda: filter._fit(self._problem(prior, predicted, selection), self._streams.named(stream))
+        )
+
+    def _screen(self, before: np.ndarray, row: int, rejected: np.ndarray) -> Selection | None:
+        observer, threshold = self.observer, self._plan.options.outlier_threshold
+        selection = observer.select(row)
+        if threshold is None or selection is None:
+            return selection
+        mean, variance = selection.of(before)
+        innovation = selection.of(observer.values[row]) - mean - selection.noise.mean
+        rejected[selection.present] = innovation**2 > threshold**2 * (variance + selection.noise.variance)
+        return observer.select(row, rejected) if rejected.any() else selection
+
+    def _checked(self, predicted: np.ndarray) -> np.ndarray:
+        if self._operator is not None and not np.isfinite(predicted).all():
+            member = self._layout.label_at(self._layout.member, np.isfinite(predicted).all(1).argmin())
+            raise ValueError(
+                f"operator must give finite values for observations in use, but gave NaN or infinity for "
+                f"{self._layout.member} {member}. Guard it against states outside its domain, or pass bounds=."
+            )
+        return predicted
+
+    def _problem(self, state: np.ndarray, predicted: np.ndarray, selection: Selection) -> Problem:
+        return Problem(
+            self._filled(state),
+            predicted,
+            selection.noise,
+            selection.neighbours,
+            selection.present,
+            self._tiles,
+        )
+
+    def _correct(
+        self,
+        state: np.ndarray,
+        predicted: np.ndarray,
+        selection: Selection,
+        observed: np.ndarray,
+        stream: str,
+    ) -> Analysis:
+        if self.fits is not None:
+            result: Any = self.fitted(state, predicted, selection, stream).update(observed)
+        else:
+            result = self._filter.analyse(
+                self._problem(state, predicted, selection), observed, self._streams.named(stream)
+            )
+        analysis = result if isinstance(result, Analysis) else Analysis(np.array(result, float, order="C", copy=None))
+        if analysis.state.shape != state.shape or not np.vdot(analysis.state, analysis.state) < np.inf:
+            raise FloatingPointError(
+                f"{self._filter!r} must return finite values of shape {state.shape}, but returned shape "
+                f"{analysis.state.shape} with {np.sum(~np.isfinite(analysis.state))} that are not. "
+                "Check the scale of the state and of error_std."
+            )
+        if np.may_share_memory(analysis.state, state):
+            analysis.state = analysis.state.copy()
+        return analysis
+
+    def _filled(self, state: np.ndarray) -> np.ndarray:
+        """Masked cells as zeros: without spread, no filter moves them."""
+        return state if self.mask is None else np.nan_to_num(state)
+
+    def _finish(self, state: np.ndarray) -> np.ndarray:
+        if self.mask is not None:
+            state[:, self.mask] = np.nan
+        if self._plan.limits:
+            for name, values in self._part.split(state).items():
+                if name in self._plan.limits:
+                    np.clip(values, *self._plan.limits[name], out=values)
+        return state

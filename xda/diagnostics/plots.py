@@ -1,0 +1,6 @@
+class RunPlots:
+    def __init__(self, run): ...
+
+
+class EnsemblePlots:
+    def __init__(self, run): ...

@@ -1,0 +1,162 @@
+"""Applies a function to each independent problem: at once for NumPy, or as a lazy Dask graph."""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from xda.labels.layout import Arrays, Index, Layout
+from xda.support.threads import single_threaded
+
+
+@dataclass(frozen=True)
+class Block:
+    """One independent problem, or its share of one chunk."""
+
+    index: Index  # its position along the batch dimensions
+    ranges: dict[Hashable, range]  # what it covers of the dimensions that are split
+    arrays: Arrays  # each (members, ...)
+    earlier: list[Any]  # this problem's results from an earlier pass over the chunks
+
+
+@dataclass(frozen=True)
+class Output:
+    """The dimensions of one result of one problem, and its type."""
+
+    sizes: dict[Hashable, int]
+    dtype: Any = float
+
+
+def is_lazy(*objects: Any) -> bool:
+    """Whether any is backed by Dask, found without importing it."""
+    return any(hasattr(item, "__dask_graph__") and item.__dask_graph__() is not None for item in objects)
+
+
+def prepare(build: Callable[..., Any], layout: Layout, **labelled: Any) -> Any:
+    """``build(layout, **labelled)``: now, so that errors come early, or in a task if it needs lazy values."""
+    if not is_lazy(layout.frame, *labelled.values()):
+        return build(layout, **labelled)
+    import dask
+
+    bare = replace(layout, frame=None)  # type: ignore[arg-type]
+    return dask.delayed(_Prepare(build, bare), pure=False)(layout.frame, **labelled)
+
+
+@dataclass(frozen=True)
+class _Prepare:
+    build: Callable[..., Any]
+    layout: Layout
+
+    def __call__(self, frame: Any, **labelled: Any) -> Any:
+        return self.build(replace(self.layout, frame=frame), **labelled)
+
+
+class Blocks:
+    """The results of ``function(plan, block)`` for all blocks. Lazy if the arrays or the plan are."""
+
+    def __init__(
+        self,
+        function: Callable[[Any, Block], Any],
+        plan: Any,
+        layout: Layout,
+        arrays: Arrays,
+        split: Sequence[Hashable] = (),
+        earlier: Sequence[Blocks] = (),
+    ) -> None:
+        self.lazy = is_lazy(plan, *arrays.values())
+        self._batch, self._split = tuple(layout.batch), tuple(split) if self.lazy else ()
+        task = _Task(function, self._batch, self._split, tuple(arrays))
+        if not self.lazy:
+            self._results = task(plan, *map(np.arange, layout.batch.values()), *arrays.values())
+            return
+        import dask
+        import dask.array as da
+
+        dims = {field.name: (*self._batch, layout.member, *field.dims) for field in layout.fields}
+        outer, inputs = (*self._batch, *self._split), []
+        self._chunks = earlier[0]._chunks.copy() if earlier else {}
+        self._chunks = {dim: chunks for dim, chunks in self._chunks.items() if dim in self._batch}
+        for name in sorted(arrays, key=lambda name: not is_lazy(arrays[name])):
+            for dim, chunks in zip(dims[name], da.asarray(arrays[name]).chunks, strict=True):
+                self._chunks.setdefault(dim, chunks if dim in outer else -1)
+        for dim in outer:
+            inputs += [da.arange(sum(self._chunks[dim]), chunks=(self._chunks[dim],)), (dim,)]
+        for name, array in arrays.items():
+            inputs += [da.asarray(array).rechunk(tuple(self._chunks[dim] for dim in dims[name])), dims[name]]
+        for blocks in earlier:
+            merged = blocks._results.rechunk({len(self._batch) + axis: -1 for axis in range(len(blocks._split))})
+            inputs += [merged, (*self._batch, *((id(blocks), dim) for dim in blocks._split))]
+        name = f"xda-{function.__name__.strip('_')}-{uuid.uuid4().hex}"
+        if not is_lazy(plan):
+            plan = dask.delayed(plan, name=f"xda-plan-{uuid.uuid4().hex}", traverse=False)
+        self._results = da.blockwise(
+            task, outer, plan, None, *inputs, name=name, concatenate=True, align_arrays=False,
+            adjust_chunks=dict.fromkeys(outer, 1), meta=np.empty((0,) * len(outer), object),
+        )  # fmt: skip
+
+    def collect(self, key: Hashable, output: Output) -> Any:
+        """One entry of every block's result, as an array with the batch dimensions first."""
+        if not self.lazy:
+            return _stack(self._results, key, len(self._batch), output.dtype)
+        import dask.array as da
+
+        outer = (*self._batch, *self._split)
+        dims = (*self._batch, *output.sizes)
+        return da.blockwise(
+            _Stack(key, len(self._batch), output.dtype), dims, self._results, outer,
+            name=f"xda-collect-{uuid.uuid4().hex}", align_arrays=False,
+            new_axes={dim: size for dim, size in output.sizes.items() if dim not in outer},
+            adjust_chunks={dim: self._chunks[dim] for dim in outer}, meta=np.empty((0,) * len(dims), output.dtype),
+        )  # fmt: skip
+
+
+@dataclass(frozen=True)
+class _Task:
+    function: Callable[[Any, Block], Any]
+    batch: tuple[Hashable, ...]
+    split: tuple[Hashable, ...]
+    names: tuple[Hashable, ...]
+
+    def __call__(self, plan: Any, *inputs: Any) -> np.ndarray:
+        """Results by batch position, boxed in an array of one element."""
+        outer = len(self.batch) + len(self.split)
+        positions = inputs[: len(self.batch)]
+        ranges = {
+            dim: range(part[0], part[-1] + 1)
+            for dim, part in zip(self.split, inputs[len(self.batch) : outer], strict=True)
+        }
+        arrays, earlier = inputs[outer : outer + len(self.names)], inputs[outer + len(self.names) :]
+        results = {}
+        with single_threaded():
+            for local in product(*(range(len(part)) for part in positions)):
+                position = tuple(int(part[offset]) for part, offset in zip(positions, local, strict=True))
+                block = Block(
+                    dict(zip(self.batch, position, strict=True)),
+                    ranges,
+                    {name: array[local] for name, array in zip(self.names, arrays, strict=True)},
+                    [box[position] for boxes in earlier for box in np.ravel(boxes)],
+                )
+                results[position] = self.function(plan, block)
+        return np.full((1,) * outer, results, object)
+
+
+@dataclass(frozen=True)
+class _Stack:
+    key: Hashable
+    batch: int
+    dtype: Any
+
+    def __call__(self, box: np.ndarray) -> np.ndarray:
+        return _stack(box, self.key, self.batch, self.dtype)
+
+
+def _stack(box: np.ndarray, key: Hashable, batch: int, dtype: Any) -> np.ndarray:
+    results: Mapping = np.ravel(box)[0]
+    parts = [np.asarray(result[key], dtype) for result in results.values()]
+    shape = tuple(len({position[axis] for position in results}) for axis in range(batch))
+    return (parts[0] if len(parts) == 1 else np.stack(parts)).reshape(shape + parts[0].shape)

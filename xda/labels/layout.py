@@ -1,0 +1,238 @@
+"""The invertible path between a labelled ensemble and a (members, values) matrix."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xda.labels import times
+from xda.labels.names import Labelled, member_dimension, time_name, variables_of
+
+Arrays = dict[Hashable, Any]
+Index = dict[Hashable, int]
+
+_PACKING = ("scale_factor", "add_offset")
+_KEPT_ENCODING = ("grid_mapping", "coordinates", "zlib", "complevel", "shuffle")
+
+
+@dataclass(frozen=True)
+class Field:
+    """One variable of the state. `dims` is in alphabetical order, so that the user's order never matters."""
+
+    name: Hashable
+    dims: tuple[Hashable, ...]
+    shape: tuple[int, ...]
+    start: int
+    user_dims: tuple[Hashable, ...]
+    dtype: np.dtype
+    attrs: dict
+    encoding: dict
+
+    @cached_property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @cached_property
+    def columns(self) -> slice:
+        return slice(self.start, self.start + self.size)
+
+    @property
+    def title(self) -> str:
+        return "the ensemble" if self.name is None else f"variable {self.name!r}"
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Everything about an ensemble but its values.
+
+    Arrays without labels are (batch..., member, state dimensions...), with numeric labels ascending.
+    """
+
+    fields: tuple[Field, ...]
+    member: Hashable
+    members: int
+    time: Hashable
+    batch: dict[Hashable, int]
+    orders: dict[Hashable, np.ndarray]  # what sorts each dimension that is not sorted already
+    frame: xr.Dataset  # coordinates, attributes, and variables that pass through
+    names: tuple[Hashable, ...] | None  # a Dataset's variables in the user's order; None for a DataArray
+
+    @cached_property
+    def size(self) -> int:
+        return sum(field.size for field in self.fields)
+
+    @cached_property
+    def times(self) -> np.ndarray | None:
+        return times.as_times(self.frame[self.time].values) if self.time in self.frame.coords else None
+
+    def strip(self, data: Labelled) -> Arrays:
+        """The bare arrays of an object with this layout."""
+        arrays = {}
+        for field in self.fields:
+            variable = data.variable if isinstance(data, xr.DataArray) else data.variables[field.name]
+            if self.orders:
+                variable = variable.isel(self.orders, missing_dims="ignore")
+            sizes = {
+                **self.batch,
+                self.member: self.members,
+                **dict(zip(field.dims, field.shape, strict=True)),
+            }
+            whole = variable.ndim == len(sizes)
+            arrays[field.name] = (variable.transpose(*sizes) if whole else variable.set_dims(sizes)).data
+        return arrays
+
+    def split(self, matrix: np.ndarray) -> Arrays:
+        """Views of each field in a matrix whose last axis is the state."""
+        return {
+            field.name: matrix[..., field.columns].reshape(matrix.shape[:-1] + field.shape) for field in self.fields
+        }
+
+    def variable(self, field: Field, array: Any, leading: Sequence[Hashable]) -> xr.Variable:
+        """An array with `leading` dimensions, in the user's order of labels and dimensions."""
+        variable = xr.Variable((*leading, *field.dims), array)
+        if unsort := {dim: np.argsort(self.orders[dim]) for dim in field.dims if dim in self.orders}:
+            variable = variable.isel(unsort)
+        new = sorted((dim for dim in leading if dim not in field.user_dims), key=lambda dim: dim != self.time)
+        return variable.transpose(*new, *(dim for dim in field.user_dims if dim in variable.dims))
+
+    def label(self, arrays: Arrays, leading: Sequence[Hashable], coords: Mapping[Any, Any] | None = None) -> Any:
+        """Put the labels back on arrays whose `leading` dimensions come before the state's."""
+        frame = self.frame if self.member in leading else self.frame.drop_dims(self.member, errors="ignore")
+        if coords:
+            frame = frame.drop_vars(list(coords), errors="ignore").assign_coords(coords)
+        variables = {}
+        for field in self.fields:
+            variable = self.variable(field, arrays[field.name].astype(field.dtype, copy=False), leading)
+            variable.attrs, variable.encoding = dict(field.attrs), dict(field.encoding)
+            variables[field.name] = variable
+        if self.names is None:
+            labelled = xr.DataArray(variable, frame.coords, name=field.name)
+            labelled.encoding = variable.encoding
+            return labelled
+        dataset = frame.assign(variables)
+        return xr.Dataset(
+            {name: dataset.variables[name] for name in self.names if name in dataset},
+            dataset.coords,
+            frame.attrs,
+        )
+
+    def time_coordinate(self, values: np.ndarray) -> dict[Hashable, xr.Variable]:
+        """New times with the old attributes, but not the old encoding, which might round them."""
+        old = self.frame.variables.get(self.time)
+        return {self.time: xr.Variable((self.time,) * values.ndim, values, old.attrs if old is not None else None)}
+
+    def single(self, index: Index, members: range | None = None) -> Layout:
+        """The layout of one independent problem, and optionally of some members only."""
+        members = members or range(self.members)
+        chosen = {**index, self.member: slice(members.start, members.stop)}
+        return replace(self, batch={}, members=len(members), frame=self.frame.isel(chosen, missing_dims="ignore"))
+
+    def run_name(self, index: Index) -> str:
+        """What tells this run's random streams from the others': its labels, or else its position."""
+        parts = []
+        for dim in sorted({*self.batch, "run"} - {self.time}, key=str):
+            labels = self.frame.indexes.get(dim)
+            if dim in index:
+                parts.append(f"{dim}={labels[index[dim]] if labels is not None and labels.is_unique else index[dim]}")
+            elif dim in self.frame.coords and not self.frame[dim].dims:
+                parts.append(f"{dim}={self.frame[dim].values}")
+        return ",".join(parts)
+
+    def coordinates(self, field: Field) -> dict[Hashable, xr.Variable]:
+        """The coordinates that vary along this field's dimensions only, in the arrays' order."""
+        found = {
+            name: coordinate.isel(self.orders, missing_dims="ignore") if self.orders else coordinate
+            for name, coordinate in self.frame.coords.variables.items()
+            if coordinate.dims and set(coordinate.dims) <= set(field.dims)
+        }
+        # Dimensions' own labels come first, then those that the file lists for this variable.
+        listed = str(field.encoding.get("coordinates", "")).split()
+        return dict(sorted(found.items(), key=lambda item: (item[0] not in field.dims, item[0] not in listed)))
+
+    def describe(self, column: int) -> str:
+        """Where a column of the matrix lies, in the user's labels."""
+        field = next(field for field in self.fields if column < field.columns.stop)
+        places = []
+        for dim, position in zip(field.dims, np.unravel_index(column - field.start, field.shape), strict=True):
+            places.append(f"{dim}={self.label_at(dim, self.orders[dim][position] if dim in self.orders else position)}")
+        return f"{field.title} at {', '.join(places)}" if places else field.title
+
+    def label_at(self, dim: Hashable, position: Any) -> Any:
+        return self.frame.indexes[dim][position] if dim in self.frame.indexes else position
+
+
+def join(arrays: Arrays) -> np.ndarray:
+    """A new float64 matrix from (members, ...) arrays."""
+    return np.concatenate(
+        [np.reshape(array, (len(array), -1)) for array in arrays.values()], axis=1, dtype=float
+    ).astype(float, order="C", copy=False)
+
+
+def read_layout(
+    ensemble: Labelled,
+    member_dim: Hashable | None = None,
+    batch_dims: Sequence[Hashable] | str = (),
+    others: Sequence[Any] = (),
+) -> Layout:
+    """The layout of an ensemble. Batch dimensions that only the `others` have are added to it."""
+    member, time = member_dimension(ensemble, member_dim), time_name(ensemble)
+    asked = [batch_dims] if isinstance(batch_dims, str) else list(batch_dims)
+    is_array = isinstance(ensemble, xr.DataArray)
+    state = {
+        name: item for name, item in variables_of(ensemble).items() if member in item.dims and item.dtype.kind in "fiu"
+    }
+    if not state:
+        raise ValueError(f"Expected at least one variable of real numbers along {member!r}, but found none.")
+    frame = ensemble.coords.to_dataset() if is_array else ensemble.drop_vars(list(state))
+    assert isinstance(frame, xr.Dataset)
+    sizes = {dim: size for item in state.values() for dim, size in item.sizes.items()}
+    if 0 in sizes.values():
+        raise ValueError(f"The ensemble is empty: its sizes are {sizes}. Check the selection that made it.")
+    for other in others:
+        for dim in {"run", *asked} & set(getattr(other, "dims", ())) - set(sizes):
+            sizes[dim] = other.sizes[dim]
+            if dim in other.indexes:
+                frame = frame.assign_coords({dim: other[dim].variable})
+    if unknown := [dim for dim in asked if dim not in sizes or dim == member]:
+        raise ValueError(
+            f"batch_dims must name dimensions other than {member!r} among {tuple(sizes)}, but found {unknown}."
+        )
+    if time == member:
+        time = "analysis_time"
+    batch = {dim: sizes[dim] for dim in sorted({time, "run", *asked} - {member}, key=str) if dim in sizes}
+
+    fields, start = [], 0
+    for name in sorted(state, key=str):
+        fields.append(_field(name, state[name], {member, *batch}, start))
+        start += fields[-1].size
+    orders = {
+        dim: np.argsort(index.to_numpy(), kind="stable")
+        for dim, index in frame.indexes.items()
+        if dim in sizes and dim != member and dim not in batch
+        and index.dtype.kind in "fiu" and not index.is_monotonic_increasing
+    }  # fmt: skip
+    names = None if is_array else tuple(ensemble.data_vars)
+    return Layout(tuple(fields), member, sizes[member], time, batch, orders, frame, names)
+
+
+def _field(name: Hashable, variable: xr.DataArray, other_dims: set[Hashable], start: int) -> Field:
+    if coded := [
+        key for key in (*_PACKING, "_FillValue") if key in variable.attrs and variable.attrs[key] == variable.attrs[key]
+    ]:
+        raise ValueError(
+            f"Expected decoded values, but {name!r} still has the attribute {coded[0]}. Apply xr.decode_cf first."
+        )
+    attrs = dict(variable.attrs)
+    if any(key in variable.encoding for key in _PACKING):
+        # These limits are in packed units, and would mask good values in the saved result.
+        attrs = {key: value for key, value in attrs.items() if key not in ("valid_range", "valid_min", "valid_max")}
+    dims = tuple(sorted(set(variable.dims) - other_dims, key=str))
+    dtype = variable.dtype if variable.dtype.kind == "f" else np.dtype(float)
+    encoding = {key: variable.encoding[key] for key in _KEPT_ENCODING if key in variable.encoding}
+    return Field(name, dims, tuple(variable.sizes[dim] for dim in dims), start, variable.dims, dtype, attrs, encoding)

@@ -1,0 +1,1 @@
+"""Twin experiments, parameter sweeps, and the experiments of the paper."""

@@ -1,0 +1,142 @@
+"""Twin experiments: a model run is the truth, and noisy readings of it are the observations."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xda.assimilation.forecast import forecast
+from xda.labels.names import Labelled, variables_of
+from xda.models.base import Model
+from xda.support.checks import check_count, check_number, check_positive
+from xda.support.streams import Streams, resolve_seed
+
+
+@dataclass(frozen=True, eq=False)
+class Twin:
+    """What `twin_experiment` returns.
+
+    Attributes
+    ----------
+    truth, observations : DataArray or Dataset
+        At the observation times; the observations have an ``error_std`` coordinate.
+    ensemble : DataArray or Dataset
+        At time 0, one interval before the first observation.
+
+    Examples
+    --------
+    See `twin_experiment`.
+    """
+
+    truth: Any
+    observations: Any
+    ensemble: Any
+
+
+def twin_experiment(
+    model: Any,
+    *,
+    members: int,
+    cycles: int,
+    interval: float,
+    error_std: float | Mapping[Hashable, float] = 1.0,
+    observe: Mapping[Hashable, Any] | None = None,
+    seed: int | None = None,
+    initial: Labelled | None = None,
+    spin_up: float = 20.0,
+    initial_std: float | Mapping[Hashable, float] | None = None,
+) -> Twin:
+    """Make a truth, observations of it, and an ensemble to start from.
+
+    The truth runs freely for `spin_up`. One interval before time 0 it is copied with errors of size
+    `initial_std`, and the members are scattered by as much around that copy, so that the truth is as
+    likely as any member. They then run freely to time 0. The truth and observations depend on the
+    seed but not on the number of members.
+
+    Parameters
+    ----------
+    model : Model or callable
+    members, cycles : int
+    interval : float
+        The time between observations.
+    error_std : float or mapping of variable to float, default 1
+        A mapping observes only the variables that it names.
+    observe : mapping, optional
+        An ``isel`` mapping of what is observed; by default everything.
+    seed : int, optional
+    initial : DataArray or Dataset, optional
+        One state to spin up from. Your own model needs it.
+    spin_up : float, default 20
+        In the model's time.
+    initial_std : float or mapping of variable to float, optional
+        By default a fifth of each variable's standard deviation over the spin-up.
+
+    Returns
+    -------
+    Twin
+
+    Examples
+    --------
+    >>> twin = xda.twin_experiment(xda.Lorenz96(), members=20, cycles=5, interval=0.4,
+    ...                            observe={"state": slice(1, None, 2)}, error_std=0.7, seed=0)
+    >>> twin.ensemble.shape, twin.truth.shape, twin.observations.shape
+    ((20, 40), (5, 40), (5, 20))
+    """
+    check_count("members", members)
+    check_count("cycles", cycles)
+    check_positive("interval", interval)
+    check_number("spin_up", spin_up)
+    streams = Streams(resolve_seed(seed), "twin")
+    truth_seed, ensemble_seed = (int(item) for item in streams.named("seeds").integers(2**62, size=2))
+    start = (
+        _initial_state(model, streams)
+        if initial is None
+        else initial.drop_vars("time", errors="ignore").expand_dims("member")
+    )
+
+    def advance(ensemble: Any, time: float, lead: Any, seed: int) -> Any:
+        return forecast(ensemble.assign_coords(time=time), model, lead, seed, "member", ())
+
+    history = advance(start, -spin_up - interval, np.linspace(spin_up / 2, spin_up, 20), truth_seed)
+    start = history.isel(time=-1)
+    at_zero = advance(start, -interval, interval, truth_seed)
+    truth = advance(at_zero, 0.0, interval * np.arange(1.0, cycles + 1), truth_seed).isel(member=0, drop=True)
+
+    scattered, observed = {}, {}
+    for name, field in variables_of(start).items():
+        std = initial_std.get(name) if isinstance(initial_std, Mapping) else initial_std
+        if std is None:
+            std = 0.2 * float(variables_of(history)[name].std()) or 1.0
+        check_number("initial_std", std)
+        draws = streams.named(f"members|{name}").standard_normal((members + 1, *field.shape[1:]))
+        copies = field.isel(member=np.zeros(members, int))
+        scattered[name] = copies.copy(data=copies.values + std * (draws[0] + draws[1:]))
+    if unknown := [name for name in (error_std if isinstance(error_std, Mapping) else ()) if name not in scattered]:
+        raise ValueError(f"error_std names the variables {unknown}, but the model has {list(scattered)}.")
+    for name, field in variables_of(truth.isel(observe or {})).items():
+        if isinstance(error_std, Mapping) and name not in error_std:
+            continue
+        std = error_std[name] if isinstance(error_std, Mapping) else error_std
+        check_positive("error_std", std)
+        noisy = field.copy(data=field.values + std * streams.named(f"observations|{name}").standard_normal(field.shape))
+        own = isinstance(error_std, Mapping) and isinstance(truth, xr.Dataset)
+        observed[name] = noisy.assign_coords({f"{name}_error_std" if own else "error_std": float(std)})
+    ensemble = _like(start, scattered).assign_coords(member=np.arange(members))
+    return Twin(truth, _like(truth, observed), advance(ensemble, -interval, interval, ensemble_seed))
+
+
+def _like(template: Labelled, variables: dict[Hashable, xr.DataArray]) -> Any:
+    return next(iter(variables.values())) if isinstance(template, xr.DataArray) else xr.Dataset(variables)
+
+
+def _initial_state(model: Any, streams: Streams) -> Labelled:
+    if not isinstance(model, Model) or (grid := model._grid()) is None:
+        raise ValueError("A twin experiment with your own model needs a state to start from: pass initial=.")
+    coords = {dim: (dim, labels, {"period": period} if period else {}) for dim, (labels, period) in grid.items()}
+    fields = {
+        name: xr.DataArray(values, coords, ("member", *grid))
+        for name, values in model._initial(streams.named("start"), 1).items()
+    }
+    return fields[None] if None in fields else xr.Dataset(fields)
