@@ -9,7 +9,7 @@ from xda.filters.base import Problem, centre
 from xda.filters.conditional_mean import ConditionalMeanFilter, MeanMap
 from xda.filters.noise import GaussianNoise
 
-_WEIGHTS_PER_BLOCK = 100_000
+_WEIGHTS_PER_BLOCK = 200_000
 # A value blends the estimates made around nearby observations, weighted by this power of the taper.
 _BLEND_POWER = 2
 
@@ -25,8 +25,8 @@ class LLEnCMF(ConditionalMeanFilter):
     Parameters
     ----------
     leave_one_out : bool, default False
-        Keep each member out of the estimate at its own observation. The spread then stays honest
-        with few members, and little or no inflation is needed. See `Filter` for the other options.
+        Keep each member out of the estimate at its own observation. With few members this is safer
+        than inflation, at the price of too wide a spread. See `Filter` for the other options.
 
     Examples
     --------
@@ -50,9 +50,12 @@ class LikelihoodMap(MeanMap):
 
     def __init__(self, problem: Problem, leave_one_out: bool) -> None:
         self._problem, self._leave_one_out = problem, leave_one_out
-        self._mean, self._anomalies = centre(problem.state)
+        self._mean, anomalies = centre(problem.state)
+        self._scale = np.abs(anomalies).max(0)
+        self._scaled = anomalies / np.where(self._scale > 0, self._scale, 1)
         self._centre, predicted = centre(problem.predicted)
         self._white = problem.noise.whiten(predicted) if isinstance(problem.noise, GaussianNoise) else None
+        self._neighbourhoods = list(self._find_neighbourhoods())
 
     def __call__(self, observed: np.ndarray) -> np.ndarray:
         return self._evaluate(observed, skip_own=False)
@@ -60,9 +63,7 @@ class LikelihoodMap(MeanMap):
     def at_members(self, perturbed: np.ndarray) -> np.ndarray:
         return self._evaluate(perturbed, skip_own=self._leave_one_out)
 
-    def _neighbourhoods(
-        self,
-    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray | slice, np.ndarray | float]]:
+    def _find_neighbourhoods(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray | slice, np.ndarray | float]]:
         """The observations that weigh and their taper, then the values they update and their shares."""
         neighbours = self._problem.neighbours
         if neighbours is None:
@@ -76,30 +77,39 @@ class LikelihoodMap(MeanMap):
             yield near.indices[around], near.data[around], values, shares.data[reach] / totals[values]
 
     def _evaluate(self, observed: np.ndarray, skip_own: bool) -> np.ndarray:
-        problem, members = self._problem, len(self._anomalies)
         result = np.zeros((len(observed), len(self._mean)))
-        rows = max(1, _WEIGHTS_PER_BLOCK // members)
+        rows = max(1, _WEIGHTS_PER_BLOCK // len(self._scaled))
         if self._white is None:
             rows = max(1, min(rows, 20 * rows // len(self._centre)))
-        neighbourhoods = list(self._neighbourhoods())
         for first in range(0, len(observed), rows):
-            block = observed[first : first + rows]
-            if self._white is None:
-                terms = problem.noise.log_density(block[:, None] - problem.predicted)
-            else:
-                # −|y − h|²/2 is y·h − |h|²/2 but for a constant: one matrix product.
-                white = problem.noise.whiten(block - self._centre - problem.noise.mean)
-            for sites, taper, values, share in neighbourhoods:
-                if self._white is None:
-                    log_weights = terms[..., sites] @ taper
-                else:
-                    near = self._white[:, sites]
-                    right = np.vstack([(near * taper).T, -0.5 * np.square(near) @ taper])
-                    log_weights = np.column_stack([white[:, sites], np.ones(len(block))]) @ right
+            block = slice(first, first + rows)
+            for log_weights, (_, _, values, share) in zip(
+                self._log_weights(observed[block]), self._neighbourhoods, strict=True
+            ):
                 if skip_own:
-                    np.fill_diagonal(log_weights[:, first:], -np.inf)
-                log_weights -= log_weights.max(1, keepdims=True)
-                weights = np.exp(np.maximum(log_weights, -80.0, out=log_weights), out=log_weights)
-                estimate = weights @ self._anomalies[:, values] / weights.sum(1, keepdims=True)
-                result[first : first + rows, values] += share * estimate
-        return result + self._mean
+                    np.fill_diagonal(log_weights[first:], -np.inf)
+                log_weights -= log_weights.max(0)
+                # Single precision is ample for weights, and several times faster. The floor avoids slow subnormals.
+                weights = log_weights.astype(np.float32, copy=False)
+                np.exp(np.maximum(weights, np.float32(-60), out=weights), out=weights)
+                if self._problem.neighbours is None:
+                    weights = weights.astype(float)
+                sums = self._scaled[:, values].T.astype(weights.dtype, copy=False) @ weights
+                result[block, values] += share * (sums / weights.sum(0)).T
+        return result * self._scale + self._mean
+
+    def _log_weights(self, observed: np.ndarray) -> Iterator[np.ndarray]:
+        """(members, rows) for each neighbourhood, up to a constant in each column."""
+        problem = self._problem
+        if self._white is None:
+            terms = problem.noise.log_density(observed - problem.predicted[:, None])
+            yield from (terms[..., sites] @ taper for sites, taper, _, _ in self._neighbourhoods)
+            return
+        # −|y − h|²/2 is y·h − |h|²/2 but for a constant: one matrix product. Large terms would cancel.
+        white = problem.noise.whiten(observed - self._centre - problem.noise.mean)
+        small = problem.neighbours is not None and max(np.abs(white).max(), np.abs(self._white).max()) < 30
+        right = np.vstack([white.T, np.ones(len(white))]).astype(np.float32 if small else float)
+        for sites, taper, _, _ in self._neighbourhoods:
+            near = self._white[:, sites]
+            left = np.column_stack([near * taper, -0.5 * np.square(near) @ taper])
+            yield left.astype(right.dtype) @ right[[*sites, -1]]

@@ -20,7 +20,7 @@ class ParticleFilter(Filter):
 
     Parameters
     ----------
-    bandwidth : float, default 0.7
+    bandwidth : float, default 1.3
         The jitter of repeated members, as a multiple of Scott's rule for the weighted covariance.
         See `Filter` for the other options.
 
@@ -30,7 +30,7 @@ class ParticleFilter(Filter):
     ParticleFilter(bandwidth=0.5)
     """
 
-    bandwidth: float = 0.7
+    bandwidth: float = 1.3
 
     _scalar_diagnostics: ClassVar[tuple[str, ...]] = ("effective_members",)
 

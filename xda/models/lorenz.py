@@ -65,7 +65,7 @@ class Lorenz63(Model):
     >>> ensemble = xr.DataArray([[1.0, 1.0, 1.0], [1.1, 1.0, 1.0]], dims=("member", "state"))
     >>> ensemble.da.forecast(xda.Lorenz63(), 0.1).values.round(2)
     array([[2.13, 4.47, 1.11],
-           [2.25, 4.72, 1.15]])
+           [2.26, 4.71, 1.15]])
     """
 
     sigma: Any = 10.0

@@ -71,15 +71,15 @@ def _compile(function: Callable[..., Any], shape: tuple[int, ...], count: int) -
     from numba.np.unsafe.ndarray import to_fixed_tuple
 
     user = function if hasattr(function, "py_func") else numba.njit(function, error_model="numpy", boundscheck=True)
-    scheme = runge_kutta.compiled()
+    scheme, padded = runge_kutta.compiled(), count + 1
 
     @numba.njit(nogil=True)
     def tendency(time: float, x: np.ndarray, parameters: np.ndarray, out: np.ndarray) -> None:
         # One spare entry, since numba cannot build an empty tuple this way.
-        values = np.zeros(count + 1)
+        values = np.zeros(padded)
         for i in range(count):
             values[i + 1] = parameters[i, 0]
-        slope = np.asarray(user(time, x.copy().reshape(shape), *to_fixed_tuple(values, count + 1)[1:])).ravel()
+        slope = np.asarray(user(time, x.copy().reshape(shape), *to_fixed_tuple(values, padded)[1:])).ravel()
         if len(slope) != len(x):
             raise ValueError("tendency must return an array of the same shape as x")
         for i in range(len(x)):

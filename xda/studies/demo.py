@@ -1,0 +1,44 @@
+"""A first look: the three filters on Lorenz-63."""
+
+import time
+import warnings
+from pathlib import Path
+
+from xda.accessor import Accessor
+from xda.filters.enkf import EnKF
+from xda.filters.ll_encmf import LLEnCMF
+from xda.filters.ml_encmf import MLEnCMF
+from xda.models.lorenz import Lorenz63
+from xda.studies.reproduce import markdown
+from xda.studies.twin import twin_experiment
+from xda.support.errors import ObservationWarning
+from xda.support.files import new_path
+
+_MEMBERS, _INTERVAL = 200, 0.5
+
+
+def demo(picture: Path, cycles: int, seed: int) -> str:
+    """Run the twin experiment, save its figure, and return its table."""
+    from matplotlib.figure import Figure
+
+    model = Lorenz63()
+    twin = twin_experiment(model, members=_MEMBERS, cycles=cycles, interval=_INTERVAL, error_std=2.0, seed=seed)
+    ensemble, figure = Accessor(twin.ensemble), Figure(figsize=(9, 3.2), layout="constrained")
+    ax = figure.subplots()
+    lines = [["Filter", "RMSE", "Spread", "Coverage", "ms a cycle"]]
+    for name, filter in {"EnKF": EnKF(), "LL-EnCMF": LLEnCMF(), "ML-EnCMF": MLEnCMF()}.items():
+        with warnings.catch_warnings(action="ignore", category=ObservationWarning):
+            ensemble.assimilate(model, twin.observations[:3], filter, seed=seed)  # compiles
+            began = time.perf_counter()
+            run = ensemble.assimilate(model, twin.observations, filter, seed=seed)
+        pace, scores = 1000 * (time.perf_counter() - began) / cycles, run.score(twin.truth, per_time=True)
+        mean = scores.mean("time")
+        lines.append([name, f"{mean.rmse:.2f}", f"{mean.spread:.2f}", f"{mean.coverage:.2f}", f"{pace:.2f}"])
+        smooth = scores.rmse.rolling(time=min(30, cycles), center=True, min_periods=1).mean()
+        ax.plot(smooth.time, smooth, label=f"{name}: {mean.rmse:.2f}")
+    title = f"Lorenz-63, {_MEMBERS} members, {cycles} cycles at intervals of {_INTERVAL}"
+    ax.set(xlabel="time", ylabel="RMSE, running mean", title=title, ylim=(0, None))
+    ax.legend(ncols=3, loc="lower center", frameon=False)
+    with new_path(picture) as draft:
+        figure.savefig(draft, dpi=110)
+    return f"{title}\n\n{markdown(lines)}\n\nSaved {picture}"
