@@ -1,6 +1,0 @@
-class RunPlots:
-    def __init__(self, run): ...
-
-
-class EnsemblePlots:
-    def __init__(self, run): ...
