@@ -48,7 +48,8 @@ def choose_sensors(
     layout, table, blocks = _search(ensemble, candidates, filter, options, count)
     variable, dims = table.variables[0], [*layout.batch, "sensor"]
     chosen = blocks.collect("chosen", Output({"sensor": count}, int))
-    coords: dict = {**_batch_labels(layout), "candidate": (dims, chosen)}
+    # Dask's optimizer drops an output that other outputs of the same object derive from: hence the copy.
+    coords: dict = {**_batch_labels(layout), "candidate": (dims, chosen + 0)}
     for name, coordinate in variable.coords.items():
         labels = variable.per_point(coordinate)
         picked = chosen.map_blocks(labels.take, dtype=labels.dtype) if blocks.lazy else labels[chosen]

@@ -67,7 +67,7 @@ class ConditionalMean:
             return self._evaluate(observations, None)
         if self._layout.time in self._layout.batch:
             raise ValueError(f"With a time dimension in the ensemble, the values cannot also vary along {extra}.")
-        index = xr.Dataset(coords={dim: observations[dim] for dim in extra if dim in observations.coords})
+        index = xr.Dataset(coords={dim: observations[dim].variable for dim in extra if dim in observations.coords})
         shape = {dim: observations.sizes[dim] for dim in extra}
         rows = observations.drop_vars([*extra, time_name(observations)], errors="ignore")
         positions = np.indices(tuple(shape.values())).reshape(len(shape), -1)

@@ -71,7 +71,7 @@ class Monitor:
 
     def __init__(self, plan: Plan, cycling: bool) -> None:
         self._plan, self._recent = plan, np.empty(0)
-        self._warned = set() if cycling else {"lost"}
+        self._cycling, self._warned = cycling, set[str]()
 
     def check(self, summary: dict[str, np.ndarray], rows: range) -> None:
         sigmas = np.nan_to_num(np.abs(summary["innovation"]) / summary["innovation_std"])
@@ -82,18 +82,11 @@ class Monitor:
                 "The diagnostics of analyse and assimilate list each under 'rejected'.",
                 ObservationWarning,
             )
-        kept = sigmas * ~rejected
-        if (kept > _IMPLAUSIBLE_SIGMAS).any() and self._first("implausible"):
-            warn(
-                f"{(kept > _IMPLAUSIBLE_SIGMAS).sum()} observations lie far outside the ensemble, "
-                f"{self._worst(kept, rows)}. Check their units and error_std, or drop outliers with outlier_threshold=.",
-                ObservationWarning,
-            )
         observed = np.isfinite(summary["innovation"]).any(1)
         ratios = np.square(sigmas).sum(1)[observed] / np.isfinite(summary["innovation"]).sum(1)[observed]
         history = np.concatenate([self._recent, ratios])
         self._recent = history[-_LOST_WINDOW:]
-        if len(history) >= _LOST_CYCLES:
+        if self._cycling and len(history) >= _LOST_CYCLES:
             lost = np.convolve(history > _LOST_RATIO, np.ones(_LOST_WINDOW))[: len(history)] >= _LOST_CYCLES
             if lost.any() and self._first("lost"):
                 row = np.flatnonzero(observed)[max(0, lost.argmax() - len(history) + len(ratios))]
@@ -103,6 +96,16 @@ class Monitor:
                     "or members, and check error_std.",
                     DivergenceWarning,
                 )
+
+        kept = sigmas * ~rejected
+        # Once the track is lost every observation is far away, through no fault of its own.
+        if (kept > _IMPLAUSIBLE_SIGMAS).any() and "lost" not in self._warned and self._first("implausible"):
+            warn(
+                f"{(kept > _IMPLAUSIBLE_SIGMAS).sum()} observations lie far outside the ensemble, "
+                f"{self._worst(kept, rows)}. Check their units, error_std and the ensemble's spread, "
+                "or drop outliers with outlier_threshold=.",
+                ObservationWarning,
+            )
 
     def _first(self, kind: str) -> bool:
         first = kind not in self._warned

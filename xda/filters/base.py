@@ -39,7 +39,8 @@ class Problem:
     noise : Noise
         The errors: ``variance``, ``covariance``, ``sample(rng, count)``, ``log_density(errors)``.
     neighbours : Neighbours or None
-        With a localization: sparse taper weights ``state`` (values, observations) and ``observations``.
+        With a localization: taper weights as SciPy sparse arrays, ``state`` (values, observations) and
+        ``observations`` (square).
     present : ndarray of bool
         Which of this time's observations are in use.
 
@@ -67,6 +68,8 @@ class Analysis:
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Filter(Settings, ABC):
     """Base of all filters. Subclass it and write `analyse` to add your own.
+
+    A subclass with settings of its own needs ``@dataclass(frozen=True, kw_only=True, repr=False)``.
 
     Parameters
     ----------

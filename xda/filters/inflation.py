@@ -22,8 +22,8 @@ class AdaptiveInflation(Settings):
         The factor to start from.
     rate : float, default 0.03
         The assumed standard deviation of the squared factor. Larger adapts faster and more noisily.
-    maximum : float, default 1.5
-        The factor stays between 1 and this.
+    minimum, maximum : float, default 1 and 1.5
+        The factor stays between these.
 
     Examples
     --------
@@ -33,12 +33,14 @@ class AdaptiveInflation(Settings):
 
     initial: float = 1.05
     rate: float = 0.03
+    minimum: float = 1.0
     maximum: float = 1.5
 
     def __post_init__(self) -> None:
         check_positive("rate", self.rate)
-        check_number("maximum", self.maximum, least=1)
-        check_number("initial", self.initial, least=1, most=self.maximum)
+        check_positive("minimum", self.minimum)
+        check_number("maximum", self.maximum, least=self.minimum)
+        check_number("initial", self.initial, least=self.minimum, most=self.maximum)
 
     def _next(self, factor: float, innovation: np.ndarray, spread: np.ndarray, error: np.ndarray) -> float:
         """The factor after a cycle with these innovations, ensemble variances and error variances."""
@@ -48,7 +50,7 @@ class AdaptiveInflation(Settings):
         ratio = (float(np.mean(innovation**2 / error)) - 1) / signal
         uncertainty = 2 / len(error) * ((signal + 1) / signal) ** 2
         gain = self.rate**2 / (self.rate**2 + uncertainty)
-        return float(np.sqrt(np.clip(factor**2 * (1 + gain * (ratio - 1)), 1, self.maximum**2)))
+        return float(np.sqrt(np.clip(factor**2 * (1 + gain * (ratio - 1)), self.minimum**2, self.maximum**2)))
 
 
 @kernel()

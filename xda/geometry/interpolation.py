@@ -82,8 +82,9 @@ def among_points(nodes: np.ndarray, points: np.ndarray, periods: np.ndarray | No
     on_node = distance <= 3 * _RELATIVE_TOLERANCE * np.abs(nodes).max()
     weights[pending[on_node], 0] = 1
     pending = pending[~on_node]
-    for count in sorted({min(count, len(nodes)) for count in (8, 32)} - {1, 2}):
+    for count in sorted({min(count, len(nodes)) for count in (8, 14, 32)} - {1, 2}):
         triangles = np.array(list(combinations(range(count), 3)))
+        settled = np.zeros(len(points), bool)
         for block in np.array_split(pending, 1 + len(pending) * len(triangles) // 300_000):
             near = tree.query(points[block], count)[1]
             offsets = nodes[near] - points[block, None]
@@ -93,8 +94,18 @@ def among_points(nodes: np.ndarray, points: np.ndarray, periods: np.ndarray | No
                 offsets = _in_tangent_plane(offsets, points[block])
             corners, weights[block] = _enclosing_triangle(offsets, triangles)
             cells[block] = known[np.take_along_axis(near, corners, 1)]
-        pending = pending[~weights[pending].any(1)]
+            settled[block] = weights[block].any(1) & _circle_was_searched(offsets, corners)
+        pending = pending[~settled[pending]]
     return Stencil(cells, weights)
+
+
+def _circle_was_searched(offsets: np.ndarray, corners: np.ndarray) -> np.ndarray:
+    """Whether the triangle's circumcircle lies within the nodes looked at, so that none further can matter."""
+    a, b, c = np.take_along_axis(offsets[..., 0] + 1j * offsets[..., 1], corners, 1).T
+    with np.errstate(all="ignore"):
+        ratio = (c - a) / (b - a)
+        centre = a + (b - a) * (ratio - abs(ratio) ** 2) / (2j * ratio.imag)
+    return abs(centre) + abs(centre - a) <= np.hypot(*offsets[:, -1].T)
 
 
 def _in_tangent_plane(offsets: np.ndarray, centres: np.ndarray) -> np.ndarray:

@@ -90,7 +90,7 @@ class Blocks:
             inputs += [da.asarray(array).rechunk(tuple(self._chunks[dim] for dim in dims[name])), dims[name]]
         for blocks in earlier:
             merged = blocks._results.rechunk({len(self._batch) + axis: -1 for axis in range(len(blocks._split))})
-            inputs += [merged, (*self._batch, *((id(blocks), dim) for dim in blocks._split))]
+            inputs += [merged, (*self._batch, *(f"{id(blocks)} {dim}" for dim in blocks._split))]
         name = f"xda-{function.__name__.strip('_')}-{uuid.uuid4().hex}"
         if not is_lazy(plan):
             plan = dask.delayed(plan, name=f"xda-plan-{uuid.uuid4().hex}", traverse=False)

@@ -84,7 +84,12 @@ def time_name(data: Labelled) -> Hashable:
         return "time"
     for name, coordinate in data.coords.variables.items():
         marked = coordinate.attrs.get("standard_name") == "time" or coordinate.attrs.get("axis") == "T"
-        if coordinate.ndim <= 1 and (marked or name in ("Time", "valid_time", "time_counter")):
+        # Years that were renamed to members keep their time attributes.
+        if (
+            coordinate.ndim <= 1
+            and not set(coordinate.dims) & set(MEMBER_NAMES)
+            and (marked or name in ("Time", "valid_time", "time_counter"))
+        ):
             return name
     return "Time" if "Time" in data.dims else "time"
 

@@ -76,7 +76,7 @@ class ShallowWater(Model):
     coriolis: Any = field(default=0.1, kw_only=True)
     forcing: Any = field(default=0.03, kw_only=True)
     drag: Any = field(default=0.005, kw_only=True)
-    viscosity: Any = field(default=0.04, kw_only=True)
+    viscosity: Any = field(default=0.02, kw_only=True)
     dt: float = field(default=0.25, kw_only=True)
 
     def __post_init__(self) -> None:

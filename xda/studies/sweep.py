@@ -128,7 +128,7 @@ def _as_dataset(result: Any) -> xr.Dataset:
         result = result.to_dataset(name=result.name or "value")
     elif isinstance(result, Real):
         result = xr.Dataset({"value": result})
-    elif isinstance(result, Mapping):
+    elif isinstance(result, Mapping) and not isinstance(result, xr.Dataset):
         result = xr.Dataset(result)
     if (
         not isinstance(result, xr.Dataset)

@@ -1,0 +1,103 @@
+"""Whole assimilations on chaotic models. The long runs behind the documented figures are benchmarks."""
+
+import tracemalloc
+import warnings
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import xda
+
+HARD = {"interval": 0.4, "observe": {"state": slice(1, None, 2)}, "error_std": 0.5**0.5}
+
+
+def rmse(twin, model, filter, skip=10, **options):
+    run = twin.ensemble.da.assimilate(model, twin.observations, filter, seed=1, keep="moments", **options)
+    return float(run.score(twin.truth.isel(time=slice(skip, None))).rmse)
+
+
+def test_the_ml_encmf_beats_the_enkf_on_lorenz63():
+    model = xda.Lorenz63()
+    twin = xda.twin_experiment(model, members=200, cycles=250, interval=0.5, error_std=2, seed=0)
+    linear = rmse(twin, model, xda.EnKF())
+    assert rmse(twin, model, xda.MLEnCMF()) < 0.8 * linear
+    assert rmse(twin, model, xda.LLEnCMF()) < 0.8 * linear
+    assert rmse(twin, model, xda.ParticleFilter()) < 0.8 * linear
+
+
+def test_the_hard_case():
+    model, taper = xda.Lorenz96(size=40, forcing=8.0, dt=0.01), xda.GaspariCohn(half_width=10)
+    twin = xda.twin_experiment(model, members=100, cycles=150, seed=0, **HARD)
+    linear = rmse(twin, model, xda.EnKF(localization=taper, inflation=1.05))
+    assert rmse(twin, model, xda.MLEnCMF(localization=taper)) < 0.92 * linear
+    assert rmse(twin, model, xda.LLEnCMF(localization=xda.GaspariCohn(3), inflation=1.18)) < 1.21  # the paper's
+    for kind in (xda.EnKF, xda.ETKF):
+        assert rmse(twin, model, kind(localization=taper, inflation=1.08), iterations=3) < 0.7 * linear
+
+
+def test_a_twins_truth_does_not_depend_on_the_members():
+    small, large = (xda.twin_experiment(xda.Lorenz96(), members=n, cycles=200, seed=3, **HARD) for n in (2, 9))
+    xr.testing.assert_identical(small.observations, large.observations)
+    assert float((small.observations - small.truth).std()) == pytest.approx(0.5**0.5, rel=0.05)
+    assert small.truth.time[0] - small.ensemble.time == 0.4
+
+
+def test_adaptive_inflation_rescues_a_small_ensemble():
+    model = xda.Lorenz96(dt=0.05)
+    twin = xda.twin_experiment(model, members=30, cycles=1000, interval=0.05, seed=0)
+    with pytest.warns((xda.DivergenceWarning, xda.ObservationWarning)):
+        assert rmse(twin, model, xda.EnKF(), 200) > 1
+    assert rmse(twin, model, xda.EnKF(inflation=xda.AdaptiveInflation(initial=1.15)), 200) < 0.3
+
+
+@pytest.mark.parametrize("taper", [None, xda.GaspariCohn(8)])
+def test_the_forcing_of_lorenz96_is_recovered(taper):
+    model = xda.Lorenz96(dt=0.05)
+    twin = xda.twin_experiment(model, members=60, cycles=400, interval=0.05, seed=0)
+    guess = xr.DataArray(np.random.default_rng(0).normal(5, 1.5, 60), dims="member")
+    ensemble = xr.Dataset({"q": twin.ensemble, "forcing": guess})
+    filter = xda.ETKF(localization=taper, inflation=1.03)
+    run = ensemble.da.assimilate(model, twin.observations.rename("q"), filter, seed=0)
+    assert float(run.analysis.forcing[-100:].mean()) == pytest.approx(8, abs=0.15)
+
+
+def test_shallow_water_is_tracked():
+    model, taper = xda.ShallowWater(size=16, viscosity=0.015), xda.GaspariCohn(5)
+    sparse = {"x": slice(None, None, 3), "y": slice(None, None, 3)}
+    twin = xda.twin_experiment(
+        model, members=40, cycles=15, interval=15, observe=sparse, error_std={"u": 0.05, "v": 0.05}, seed=0
+    )
+    free = twin.ensemble.da.forecast(model, twin.truth.time.values).da.score(
+        twin.truth.isel(time=slice(8, None)), per_variable=True
+    )
+    for filter in (
+        xda.EnKF(localization=taper, inflation=1.05),
+        xda.MLEnCMF(localization=taper, inflation=1.05, epochs=2, samples=640),
+    ):
+        run = twin.ensemble.da.assimilate(model, twin.observations, filter, seed=0)
+        tracked = run.score(twin.truth.isel(time=slice(8, None)), per_variable=True)
+        assert (tracked.rmse < free.rmse / 3).all()
+
+
+def test_memory_does_not_grow_with_cycles_beyond_what_is_kept():
+    model, filter = xda.Lorenz63(), xda.MLEnCMF(epochs=1, samples=640)
+    twin = xda.twin_experiment(model, members=40, cycles=440, interval=0.1, seed=0)
+    peaks = []
+    for cycles in (40, 40, 440):
+        tracemalloc.start()
+        with warnings.catch_warnings(action="ignore"):
+            twin.ensemble.da.assimilate(model, twin.observations[:cycles], filter, keep="moments", seed=0)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    # One ensemble is 960 bytes; the kept moments and diagnostics are about 600 a cycle.
+    assert peaks[2] - peaks[1] < 400 * 1000
+
+
+def test_progress_shows_on_request(capsys):
+    model = xda.Lorenz63()
+    twin = xda.twin_experiment(model, members=10, cycles=5, interval=0.1, seed=0)
+    twin.ensemble.da.assimilate(model, twin.observations, xda.EnKF())
+    assert not capsys.readouterr().err
+    twin.ensemble.da.assimilate(model, twin.observations, xda.EnKF(), progress=True)
+    assert "Assimilating" in capsys.readouterr().err
