@@ -52,6 +52,14 @@ def test_the_network_is_selected_where_it_helps():
     assert xr.corr(run.analysis[:, 2], ensemble[:, 2]) > 0.98
 
 
+def test_a_learned_spread_follows_the_observation():
+    q = np.random.default_rng(0).normal(size=(2000, 2))
+    ensemble = xr.DataArray(np.column_stack([q[:, 0], np.exp(0.3 * q[:, 0]) * q[:, 1]]), {"x": [0, 1]}, ("member", "x"))
+    for y in (-1.5, 1.5):
+        analysis = ensemble.da.ml_encmf(xr.DataArray([y], {"x": [0]}), error_std=0.1, learn_spread=True, seed=0)
+        assert float(analysis[:, 1].std()) == pytest.approx(np.exp(0.3 * y), rel=0.12)
+
+
 def test_folds_never_train_on_a_held_out_member():
     for folds in (1, 3, 5):
         split = Folds(members=23, draws=7, folds=folds, rng=np.random.default_rng(0))

@@ -24,6 +24,10 @@ class MeanMap(ABC):
         """φ at each member's own noisy observation. Override it to keep a member out of its own estimate."""
         return self(perturbed)
 
+    def _spread_ratios(self, observed: np.ndarray, perturbed: np.ndarray) -> np.ndarray | None:
+        """For a map that knows the conditional spread: that at `observed` over that at each member."""
+        return None
+
     @property
     def diagnostics(self) -> dict[str, np.ndarray | float]:
         return {}
@@ -33,11 +37,14 @@ class Fitted:
     """A fitted map with its value at the members: all of an update that does not need the observed values."""
 
     def __init__(self, mean_map: MeanMap, prior: np.ndarray, perturbed: np.ndarray) -> None:
-        self.map, self._prior, self._at_members = mean_map, prior, mean_map.at_members(perturbed)
+        self.map, self._prior, self._perturbed = mean_map, prior, perturbed
+        self._at_members = mean_map.at_members(perturbed)
 
     def update(self, observed: np.ndarray) -> Analysis:
         # The difference comes first, so that it is exactly zero where no observation reaches.
         state = self.map(observed[None]) - self._at_members
+        if (ratios := self.map._spread_ratios(observed, self._perturbed)) is not None:
+            state += (ratios - 1) * (self._prior - self._at_members)
         state += self._prior
         return Analysis(state, self.map.diagnostics)
 

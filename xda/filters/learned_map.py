@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     from xda.filters.ml_encmf import MLEnCMF
 
 _FEWEST_MEMBERS = 5
+# Limits on the learned spread, relative to its mean: an ensemble that shrinks too far loses track.
+_LEAST_SPREAD, _MOST_RESCALING = 0.3, 2.0
 _local_layouts = Cache(budget=500)
 
 
@@ -45,10 +47,11 @@ class Layout:
 
 @dataclass(frozen=True)
 class Correction:
-    """A trained network, and the factor that turns its outputs into state units."""
+    """A trained network, its selected weight, and the factor that turns its outputs into state units."""
 
     layout: Layout
     trained: Trained
+    weight: np.ndarray
     factor: np.ndarray
 
     def __call__(self, standardized: np.ndarray) -> np.ndarray:
@@ -62,6 +65,7 @@ class LearnedMap(MeanMap):
     def __init__(self, settings: MLEnCMF, problem: Problem, rng: np.random.Generator) -> None:
         self._settings, self._linear = settings, linear_map(problem)
         self._corrections: list[Correction] = []
+        self._spreads: list[Correction] = []
         members, size = problem.state.shape
         self._weight = np.zeros(size)
         if members < max(_FEWEST_MEMBERS, settings.folds):
@@ -83,7 +87,15 @@ class LearnedMap(MeanMap):
             anomalies = (problem.state[:, layout.values] - self._linear.mean[layout.values]).T
             fitted = self._linear.expand(weights, layout.values).T.reshape(-1, members, draws)
             residuals = np.subtract(anomalies[:, :, None], fitted, out=fitted).reshape(-1, members * draws).T
-            self._train(layout, standardized, residuals, np.random.default_rng([seed, *name]))
+            # What is left of a constant is round-off, not something to learn.
+            floor, own = 1e-13 * np.abs(self._linear.mean[layout.values]), np.random.default_rng([seed, *name])
+            self._corrections.append(correction := self._train(layout, standardized, residuals, floor, own))
+            self._weight[layout.values] = correction.weight
+            if settings.learn_spread:
+                explained = self._folds.by_sample(correction.trained.predictions)[:, : len(layout.values)]
+                sizes = np.abs(residuals - explained * correction.factor)
+                relative = np.divide(sizes, sizes.mean(0), out=np.ones_like(sizes), where=sizes.mean(0) > floor)
+                self._spreads.append(self._train(layout, standardized, relative - 1, 0.0, own))
             progress.advance()
         progress.close()
 
@@ -123,11 +135,17 @@ class LearnedMap(MeanMap):
             )
         yield (), Layout(blueprint, observations, slots, np.arange(size), reached)
 
-    def _train(self, layout: Layout, standardized: np.ndarray, residuals: np.ndarray, rng: np.random.Generator) -> None:
+    def _train(
+        self,
+        layout: Layout,
+        standardized: np.ndarray,
+        residuals: np.ndarray,
+        floor: np.ndarray | float,
+        rng: np.random.Generator,
+    ) -> Correction:
         settings, folds, blueprint, size = self._settings, self._folds, layout.blueprint, len(layout.values)
         scale = np.sqrt(np.einsum("ij,ij->j", residuals, residuals) / len(residuals)) * layout.reached
-        # What is left of a constant is round-off, not something to learn.
-        scale[scale <= 1e-13 * np.abs(self._linear.mean[layout.values])] = 0
+        scale[scale <= floor] = 0
         targets = np.zeros((blueprint.outputs, len(residuals)), np.float32)
         np.multiply(
             residuals.T,
@@ -145,31 +163,38 @@ class LearnedMap(MeanMap):
         )  # fmt: skip
         predictions, actual = folds.held_out(trained.predictions[:, :size], targets[:size])
         weight = (shrinkage if settings.selection == "shrink" else switch)(predictions, actual) * (scale > 0)
-        self._weight[layout.values] = weight
-        self._corrections.append(Correction(layout, trained, weight * scale))
+        return Correction(layout, trained, weight, weight * scale)
 
-    def _standardize(self, observed: np.ndarray) -> np.ndarray:
-        return np.clip((observed - self._centre) / self._scale, *self._limits)
+    def _add(
+        self, result: np.ndarray, corrections: list[Correction], observed: np.ndarray, held_out: bool
+    ) -> np.ndarray:
+        """Add the mean of the folds' corrections or, for the members' own rows, that of the fold that held each out."""
+        if not (active := [item for item in corrections if item.factor.any()]):
+            return result
+        standardized = np.clip((observed - self._centre) / self._scale, *self._limits)
+        shape = (self._settings.folds, *observed.shape)
+        standardized = standardized[self._folds.members] if held_out else np.broadcast_to(standardized, shape)
+        for correction in active:
+            outputs = correction(standardized)
+            result[:, correction.layout.values] += (
+                outputs.reshape(-1, outputs.shape[2])[self._folds.place] if held_out else outputs.mean(0)
+            )
+        return result
 
     def __call__(self, observed: np.ndarray) -> np.ndarray:
-        result = self._linear(observed)
-        if self._weight.any():
-            standardized = np.broadcast_to(self._standardize(observed), (self._settings.folds, *observed.shape))
-            for correction in self._corrections:
-                if correction.factor.any():
-                    result[:, correction.layout.values] += correction(standardized).mean(0)
-        return result
+        return self._add(self._linear(observed), self._corrections, observed, held_out=False)
 
     def at_members(self, perturbed: np.ndarray) -> np.ndarray:
-        if self._settings.folds == 1 or not self._weight.any():
-            return self(perturbed)
-        result, folds = self._linear(perturbed), self._folds
-        standardized = self._standardize(perturbed)[folds.members]
-        for correction in self._corrections:
-            if correction.factor.any():
-                own = correction(standardized).reshape(-1, len(correction.factor))[folds.place]
-                result[:, correction.layout.values] += own
-        return result
+        return self._add(self._linear(perturbed), self._corrections, perturbed, held_out=self._settings.folds > 1)
+
+    def _spread_ratios(self, observed: np.ndarray, perturbed: np.ndarray) -> np.ndarray | None:
+        if not self._spreads:
+            return None
+        here, there = (
+            np.maximum(self._add(np.ones((len(rows), len(self._weight))), self._spreads, rows, held_out), _LEAST_SPREAD)
+            for rows, held_out in ((observed[None], False), (perturbed, True))
+        )
+        return np.clip(here / there, 1 / _MOST_RESCALING, _MOST_RESCALING)
 
     @property
     def diagnostics(self) -> dict[str, np.ndarray | float]:

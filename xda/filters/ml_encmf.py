@@ -37,7 +37,10 @@ class MLEnCMF(ConditionalMeanFilter):
     learning_rate, batch_size, regularization
         Adam's step, the mini-batch size, and the weight of the L2 penalty.
     anneal : bool, default True
-        Lower the step linearly to zero over `epochs`. See `Filter` for the other options.
+        Lower the step linearly to zero over `epochs`.
+    learn_spread : bool, default False
+        Also learn how the size of the residuals depends on the observations, and scale the analysis
+        anomalies to it, by at most a factor of two. It doubles the training. See `Filter` for the other options.
 
     Examples
     --------
@@ -55,6 +58,7 @@ class MLEnCMF(ConditionalMeanFilter):
     batch_size: int = 128
     regularization: float = 1e-4
     anneal: bool = True
+    learn_spread: bool = False
 
     _scalar_diagnostics: ClassVar[tuple[str, ...]] = ("epochs",)
     _state_diagnostics: ClassVar[tuple[str, ...]] = ("network_weight",)
@@ -69,6 +73,8 @@ class MLEnCMF(ConditionalMeanFilter):
         check_number("regularization", self.regularization)
         if self.selection not in ("shrink", "switch"):
             raise ValueError(f"selection must be 'shrink' or 'switch', but found {self.selection!r}.")
+        if self.learn_spread and self.folds == 1:
+            raise ValueError("learn_spread needs held-out residuals for every member, so folds must be at least 2.")
         builder = callable(self.network) and not isinstance(self.network, type) and not hasattr(self.network, "layers")
         if not (builder or isinstance(self.network, DenseNetwork | LocalNetwork | None)):
             raise TypeError(

@@ -30,6 +30,11 @@ class Folds:
         sample_fold, length = fold_of[samples // draws], (members - len(held[-1])) * draws
         self.training = np.stack([np.resize(samples[sample_fold != fold], length) for fold in range(folds)])
 
+    def by_sample(self, predictions: np.ndarray) -> np.ndarray:
+        """The folds' held-out predictions as (samples, outputs), if every member was held out."""
+        outputs = predictions.shape[1]
+        return predictions.swapaxes(0, 1).reshape(outputs, -1, self._draws).take(self.place, 1).reshape(outputs, -1).T
+
     def held_out(self, predictions: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Predictions and targets of the tested members, each (outputs, members, draws)."""
         shape = (len(targets), -1, self._draws)

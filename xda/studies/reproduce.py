@@ -1,11 +1,13 @@
 """Runs the paper's experiments as resumable sweeps, and reports them as Markdown."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
+from xda.filters.base import Filter
 from xda.studies.paper_figures import draw_map_errors, draw_one_dimensional
 from xda.studies.paper_maps import map_errors, one_dimensional
 from xda.studies.paper_tables import CASES, ROWS, measure, standard_error, table_filter
@@ -34,21 +36,37 @@ class Reproduction:
     def _store(self, name: str, trains: bool) -> Path:
         return self.folder / "stores" / (name + "-quick" * self.quick + "-full" * (self.full_training and trains))
 
+    def measure(self, name: str, case: str, settings: Mapping[Any, tuple[int, Filter]], **fixed: Any) -> xr.Dataset:
+        """The scores of each (members, filter) for each seed, kept under `name`."""
+        seeds, cycles = (2, 50) if self.quick else (4, 2000)
+        store = self._store(name, trains=name.endswith("ml-encmf"))
+        template = dict.fromkeys(("rmse", "spread", "coverage", "crps", "lost"), 0.0)
+        study = sweep(
+            measure,
+            store=store,
+            template=template,
+            case=case,
+            setting=settings,
+            seed=range(seeds),
+            cycles=cycles,
+            **fixed,
+        )
+        study = compute(study, self.workers, name).assign_attrs(cycles=cycles)
+        study.to_netcdf(self.folder / f"{store.name}.nc")
+        return study
+
+    def row(self, case: str, row: str, sizes: Sequence[int]) -> xr.Dataset:
+        settings = {size: (size, table_filter(case, row, size, self.full_training)) for size in sizes}
+        return self.measure(f"{case}-{row}", case, settings)
+
     def _table(self, name: str) -> str:
         case = CASES[name]
-        sizes, seeds, cycles = (case.members[::4], 2, 50) if self.quick else (case.members, 4, 2000)
+        sizes = case.members[::4] if self.quick else case.members
         lines = [["Filter", "N", "RMSE", "Paper", "Change", "Spread", "Paper", "Coverage", "Paper", "Lost"]]
         for row in self.rows:
-            settings = {size: (size, table_filter(name, row, size, self.full_training)) for size in sizes}
-            store = self._store(f"{name}-{row}", trains=row == "ml-encmf")
-            template = dict.fromkeys(("rmse", "spread", "coverage", "crps", "lost"), 0.0)
-            study = sweep(
-                measure, store=store, template=template, case=name, setting=settings, seed=range(seeds), cycles=cycles
-            )
-            study = compute(study, self.workers, f"{name}, {row}").rename(setting="members")
-            study.to_netcdf(self.folder / f"{store.name}.nc")
+            study = self.row(name, row, sizes)
             for size in sizes:
-                cell = study.sel(members=size)
+                cell = study.sel(setting=size)
                 mean = cell.drop_vars("failure").mean("seed", skipna=False)
                 published = case.published["ml-encmf" if row == "default" else row]
                 rmse, spread, coverage = (figures[case.members.index(size)] for figures in published)
@@ -59,7 +77,7 @@ class Reproduction:
                         f"{coverage:.2f}", f"{mean.lost:.1%}",
                     ]
                 )  # fmt: skip
-        return f"### {case.title} ({seeds} seeds, {cycles} cycles)\n\n{markdown(lines)}"
+        return f"### {case.title} ({study.sizes['seed']} seeds, {study.cycles} cycles)\n\n{markdown(lines)}"
 
     def _one_dimensional(self) -> str:
         members = 1000 if self.quick else 10_000
