@@ -1,5 +1,7 @@
 """The forecast and the localized LL-EnCMF beside plain NumPy."""
 
+from itertools import accumulate
+
 import numpy as np
 
 import xda
@@ -53,8 +55,14 @@ def against_numpy() -> str:
 
     prior.da.update(observed, Recording(localization=taper), seed=0)
     pairs = {
-        "Forecast, 40 steps": (lambda: numpy_forecast(prior.values, 40), lambda: prior.da.forecast(model, 0.4)),
-        "Forecast, 200 steps": (lambda: numpy_forecast(prior.values, 200), lambda: prior.da.forecast(model, 2.0)),
+        "Forecast, one interval of 0.4": (
+            lambda: numpy_forecast(prior.values, 40),
+            lambda: prior.da.forecast(model, 0.4),
+        ),
+        "Forecast, 10 intervals": (
+            lambda: np.stack(list(accumulate([40] * 10, numpy_forecast, initial=prior.values))[1:]),
+            lambda: prior.da.forecast(model, 0.4 * np.arange(1, 11)),
+        ),
         "Localized LL-EnCMF": (
             lambda: numpy_ll_encmf(prior.values, observed.values, perturbed[0], taper),
             lambda: prior.da.ll_encmf(observed, localization=taper, seed=0),
@@ -62,7 +70,7 @@ def against_numpy() -> str:
     }
     lines = [["Work", "NumPy, ms", "xda with labels, ms", "Ratio", "Largest difference"]]
     for name, pair in pairs.items():
-        (theirs, expected), (own, result) = compare(*pair, rounds=31)
+        (theirs, expected), (own, result) = compare(*pair, rounds=21)
         lines.append(
             [
                 name,

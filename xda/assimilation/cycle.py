@@ -10,7 +10,7 @@ from xda.assimilation.innovations import Innovations, Monitor
 from xda.assimilation.plan import Plan
 from xda.assimilation.results import FilterLog, by_field
 from xda.assimilation.updater import Updater
-from xda.filters.inflation import moments
+from xda.filters.moments import moments
 from xda.labels.dynamics import Stepper, legs
 from xda.labels.layout import Index
 from xda.labels.parts import Part
@@ -60,10 +60,10 @@ def run_cycles(
 
     whole = loop.keep == "members"
     shape = (layout.members if whole else 2, layout.size)
-    dtype = np.result_type(*(item.dtype for item in layout.fields))
+    dtype = np.result_type(*(item.dtype for item in layout.fields)) if whole else float
     forecasts, analyses = np.empty((len(rows), *shape), dtype), np.empty((len(rows), *shape), dtype)
     smoothed = np.empty((len(carry.past) + len(rows) if loop.lag else 0, *shape), dtype)
-    kept = (lambda ensemble: ensemble) if whole else _mean_and_spread
+    keep = _copy if whole else moments
     past, inflation, done, left, error = carry.past, updater.inflation, 0, 0, None
     iterated = plan.options.iterations > 1
     try:
@@ -75,33 +75,36 @@ def run_cycles(
             )
             updater.log_residuals(updater.sample_of(analysis.state, leg.end), row, log)
             filter_log.add(done, analysis)
-            forecasts[done], analyses[done] = kept(prior), kept(analysis.state)
+            keep(prior, forecasts[done])
+            keep(analysis.state, analyses[done])
             state, inflation, done = analysis.state, updater.inflation, done + 1
             if loop.lag:
                 past = [*revised, state]
                 if len(past) > loop.lag:
-                    smoothed[left], left = kept(past.pop(0)), left + 1
+                    keep(past.pop(0), smoothed[left])
+                    left += 1
             loop.progress.advance()
     except Exception as raised:
         error = raised
     for offset, ensemble in enumerate(past):
-        smoothed[left + offset] = kept(ensemble)
+        keep(ensemble, smoothed[left + offset])
 
     summary = log.summary(updater.observer, done)
     if monitor is not None and done:
         monitor.check(summary, rows)
     results: dict = {**summary, **filter_log.results(done)}
-    for kind, values in (
-        ("forecast", forecasts[:done]),
-        ("analysis", analyses[:done]),
-        ("smoothed", smoothed[: left + len(past)]),
-        ("final", state),
-    ):
+    for kind, values in {
+        "forecast": forecasts[:done],
+        "analysis": analyses[:done],
+        "smoothed": smoothed[: left + len(past)],
+    }.items():
+        if not whole:
+            np.sqrt(values[:, 1], out=values[:, 1])
         results |= by_field(kind, values, part)
+    results |= by_field("final", state, part)
     time = plan.table.times[rows[done - 1], ...] if done else carry.time
     return Segment(results, Carry(state, time, past, inflation), done, error)
 
 
-def _mean_and_spread(ensemble: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    mean, variance = moments(ensemble)
-    return mean, np.sqrt(variance)
+def _copy(ensemble: np.ndarray, out: np.ndarray) -> None:
+    out[:] = ensemble

@@ -12,8 +12,9 @@ import xarray as xr
 from xda.assimilation.options import Options
 from xda.assimilation.plan import Plan, arrange, make_plan
 from xda.assimilation.updater import Updater
-from xda.filters.base import Filter, Problem, centre
+from xda.filters.base import Filter, Problem
 from xda.filters.conditional_mean import ConditionalMeanFilter
+from xda.filters.moments import centre
 from xda.labels.blocks import Block, Blocks, Output
 from xda.labels.layout import Layout, join, read_layout
 from xda.labels.names import Labelled

@@ -10,7 +10,8 @@ from xda.assimilation.observer import Observer, Selection
 from xda.assimilation.plan import Plan
 from xda.filters.base import Analysis, Problem
 from xda.filters.conditional_mean import ConditionalMeanFilter, Fitted
-from xda.filters.inflation import AdaptiveInflation, inflate, moments
+from xda.filters.inflation import AdaptiveInflation, inflate
+from xda.filters.moments import moments
 from xda.labels.layout import Index
 from xda.labels.operators import UserOperator
 from xda.labels.parts import Part
@@ -70,7 +71,7 @@ class Updater:
         entry, observer = row - log.rows.start, self.observer
         predicted = observer.predict(sample, row)
         before = log.before[entry]
-        before[0], before[1] = moments(predicted)
+        moments(predicted, before)
         selection = self._screen(before, row, log.rejected[entry])
         if selection is None:
             return Analysis(prior.copy())
@@ -104,8 +105,7 @@ class Updater:
         return analysis
 
     def log_residuals(self, sample: np.ndarray, row: int, log: Innovations) -> None:
-        after = log.after[row - log.rows.start]
-        after[0], after[1] = moments(self.observer.predict(sample, row))
+        moments(self.observer.predict(sample, row), log.after[row - log.rows.start])
 
     def fitted(self, prior: np.ndarray, predicted: np.ndarray, selection: Selection, stream: str) -> Fitted:
         """The filter's map, reused for as long as the sensors and their errors stay the same."""

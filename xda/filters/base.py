@@ -120,9 +120,3 @@ class Filter(Settings, ABC):
     @abstractmethod
     def analyse(self, problem: Problem, observed: np.ndarray, rng: np.random.Generator) -> np.ndarray | Analysis:
         """The analysis ensemble (members, values), before inflation. Draw random numbers from `rng` only."""
-
-
-def centre(ensemble: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean over members, and the anomalies from it."""
-    mean = np.add.reduce(ensemble) / len(ensemble)
-    return mean, ensemble - mean

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
 
-from xda.filters.base import Problem, centre
+from xda.filters.base import Problem
 from xda.filters.conditional_mean import ConditionalMeanFilter, MeanMap
+from xda.filters.moments import centre
 from xda.support.checks import check_memory
 from xda.support.jit import kernel
 
@@ -121,11 +123,19 @@ class LocalLinearMap(LinearMap):
 
 
 def _solve_positive(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
+    # On small matrices, products with the inverse factor are several times faster than triangular solves.
+    factor, failed = _lapack().dpotrf(matrix.T, lower=1)
+    if failed:  # errors far below the spread can make the matrix singular to round-off
+        return np.linalg.lstsq(matrix, right)[0]
+    inverse = _lapack().dtrtri(factor, lower=1, overwrite_c=1)[0]
+    return inverse.T @ (inverse @ right)
+
+
+@cache
+def _lapack() -> Any:
     from scipy.linalg import lapack
 
-    _, solution, failed = lapack.dposv(matrix.T, right)
-    # Errors far below the spread can make the matrix singular to round-off.
-    return np.linalg.lstsq(matrix, right)[0] if failed else solution
+    return lapack
 
 
 def _factorize(covariance: Any, errors: np.ndarray, full: np.ndarray | None) -> Callable[[np.ndarray], np.ndarray]:

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xda.filters.base import Filter, Problem, centre
+from xda.filters.base import Filter, Problem
 from xda.filters.local_transform import local_increments
+from xda.filters.moments import centre
 from xda.filters.rotation import rotate
 
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from xda.filters.moments import moments
 from xda.support.checks import check_number, check_positive
 from xda.support.jit import kernel
 from xda.support.settings import Settings
@@ -54,27 +55,14 @@ class AdaptiveInflation(Settings):
 
 
 @kernel()
-def moments(ensemble: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and the unbiased variance over members."""
-    members, size = ensemble.shape
-    mean, variance = np.zeros(size), np.zeros(size)
-    for member in range(members):
-        for i in range(size):
-            mean[i] += ensemble[member, i]
-    for i in range(size):
-        mean[i] /= members
-    for member in range(members):
-        for i in range(size):
-            variance[i] += (ensemble[member, i] - mean[i]) ** 2 / (members - 1)
-    return mean, variance
-
-
-@kernel()
 def inflate(analysis: np.ndarray, prior: np.ndarray, inflation: float, relaxation: float) -> None:
     """Widen the analysis in place, only where it differs from the prior."""
     members, size = analysis.shape
-    mean, variance = moments(analysis)
-    prior_variance = moments(prior)[1] if relaxation else variance
+    after, before = np.empty((2, size)), np.empty((2, size))
+    moments(analysis, after)
+    if relaxation:
+        moments(prior, before)
+    mean, variance, prior_variance = after[0], after[1], before[1] if relaxation else after[1]
     growth = np.zeros(size)
     for i in range(size):
         for member in range(members):

@@ -2,12 +2,15 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from xda.filters.base import Problem, centre
+from xda.filters.base import Problem
 from xda.filters.conditional_mean import ConditionalMeanFilter, MeanMap
+from xda.filters.moments import centre
 from xda.filters.noise import GaussianNoise
+from xda.support.jit import kernel
 
 _WEIGHTS_PER_BLOCK = 200_000
 # A value blends the estimates made around nearby observations, weighted by this power of the taper.
@@ -45,6 +48,16 @@ class LLEnCMF(ConditionalMeanFilter):
         return LikelihoodMap(problem, self.leave_one_out)
 
 
+class _Neighbourhood(NamedTuple):
+    """The observations that weigh and their taper; the values they update, their shares and their anomalies."""
+
+    sites: np.ndarray
+    taper: np.ndarray
+    values: np.ndarray | slice
+    share: np.ndarray | float
+    anomalies: np.ndarray
+
+
 class LikelihoodMap(MeanMap):
     """φ(y) = Σ w_i(y) q_i, with weights taken in log space and in blocks of rows."""
 
@@ -52,10 +65,11 @@ class LikelihoodMap(MeanMap):
         self._problem, self._leave_one_out = problem, leave_one_out
         self._mean, anomalies = centre(problem.state)
         self._scale = np.abs(anomalies).max(0)
-        self._scaled = anomalies / np.where(self._scale > 0, self._scale, 1)
         self._centre, predicted = centre(problem.predicted)
         self._white = problem.noise.whiten(predicted) if isinstance(problem.noise, GaussianNoise) else None
-        self._neighbourhoods = list(self._find_neighbourhoods())
+        # A last row of ones sums the weights in the same product.
+        rows = np.vstack([(anomalies / np.where(self._scale > 0, self._scale, 1)).T, np.ones(len(anomalies))])
+        self._rows = rows.astype(float if problem.neighbours is None else np.float32, order="C")
 
     def __call__(self, observed: np.ndarray) -> np.ndarray:
         return self._evaluate(observed, skip_own=False)
@@ -63,53 +77,69 @@ class LikelihoodMap(MeanMap):
     def at_members(self, perturbed: np.ndarray) -> np.ndarray:
         return self._evaluate(perturbed, skip_own=self._leave_one_out)
 
-    def _find_neighbourhoods(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray | slice, np.ndarray | float]]:
-        """The observations that weigh and their taper, then the values they update and their shares."""
-        neighbours = self._problem.neighbours
+    def _neighbourhoods(self) -> Iterator[_Neighbourhood]:
+        neighbours, rows = self._problem.neighbours, self._rows
         if neighbours is None:
-            yield np.arange(len(self._centre)), np.ones(len(self._centre)), slice(None), 1.0
+            yield _Neighbourhood(np.arange(len(self._centre)), np.ones(len(self._centre)), slice(None), 1.0, rows)
             return
         near, shares = neighbours.observations, neighbours.state.power(_BLEND_POWER).tocsc()
         totals = np.bincount(shares.indices, shares.data)
         for site in np.flatnonzero(np.diff(shares.indptr)):
             around, reach = slice(*near.indptr[site : site + 2]), slice(*shares.indptr[site : site + 2])
             values = shares.indices[reach]
-            yield near.indices[around], near.data[around], values, shares.data[reach] / totals[values]
+            share = (shares.data[reach] / totals[values])[:, None]
+            yield _Neighbourhood(near.indices[around], near.data[around], values, share, rows[np.append(values, -1)])
 
     def _evaluate(self, observed: np.ndarray, skip_own: bool) -> np.ndarray:
-        result = np.zeros((len(observed), len(self._mean)))
-        rows = max(1, _WEIGHTS_PER_BLOCK // len(self._scaled))
+        result = np.zeros((len(self._mean), len(observed)))
+        rows = max(1, _WEIGHTS_PER_BLOCK // len(self._problem.state))
         if self._white is None:
             rows = max(1, min(rows, 20 * rows // len(self._centre)))
         for first in range(0, len(observed), rows):
             block = slice(first, first + rows)
-            for log_weights, (_, _, values, share) in zip(
-                self._log_weights(observed[block]), self._neighbourhoods, strict=True
-            ):
+            for near, log_weights in self._log_weights(observed[block]):
                 if skip_own:
                     np.fill_diagonal(log_weights[first:], -np.inf)
-                log_weights -= log_weights.max(0)
-                # Single precision is ample for weights, and several times faster. The floor avoids slow subnormals.
-                weights = log_weights.astype(np.float32, copy=False)
-                np.exp(np.maximum(weights, np.float32(-60), out=weights), out=weights)
-                if self._problem.neighbours is None:
-                    weights = weights.astype(float)
-                sums = self._scaled[:, values].T.astype(weights.dtype, copy=False) @ weights
-                result[block, values] += share * (sums / weights.sum(0)).T
-        return result * self._scale + self._mean
+                sums = near.anomalies @ _weights(log_weights).astype(near.anomalies.dtype, copy=False)
+                result[near.values, block] += near.share * sums[:-1] / sums[-1]
+        return result.T.copy() * self._scale + self._mean
 
-    def _log_weights(self, observed: np.ndarray) -> Iterator[np.ndarray]:
+    def _log_weights(self, observed: np.ndarray) -> Iterator[tuple[_Neighbourhood, np.ndarray]]:
         """(members, rows) for each neighbourhood, up to a constant in each column."""
         problem = self._problem
         if self._white is None:
             terms = problem.noise.log_density(observed - problem.predicted[:, None])
-            yield from (terms[..., sites] @ taper for sites, taper, _, _ in self._neighbourhoods)
+            yield from ((near, terms[..., near.sites] @ near.taper) for near in self._neighbourhoods())
             return
         # −|y − h|²/2 is y·h − |h|²/2 but for a constant: one matrix product. Large terms would cancel.
         white = problem.noise.whiten(observed - self._centre - problem.noise.mean)
         small = problem.neighbours is not None and max(np.abs(white).max(), np.abs(self._white).max()) < 30
         right = np.vstack([white.T, np.ones(len(white))]).astype(np.float32 if small else float)
-        for sites, taper, _, _ in self._neighbourhoods:
-            near = self._white[:, sites]
-            left = np.column_stack([near * taper, -0.5 * np.square(near) @ taper])
-            yield left.astype(right.dtype) @ right[[*sites, -1]]
+        for near in self._neighbourhoods():
+            predicted = self._white[:, near.sites]
+            left = np.empty((len(predicted), len(near.sites) + 1), right.dtype)
+            left[:, :-1], left[:, -1] = predicted * near.taper, np.square(predicted) @ (-0.5 * near.taper)
+            yield near, left @ right[np.append(near.sites, -1)]
+
+
+@kernel()
+def _weights(log_weights: np.ndarray) -> np.ndarray:
+    """exp of each column less its maximum, in single precision, which is ample for weights.
+
+    The exponential is spelt out, as 2^n times a short series, because a call to it cannot be vectorised.
+    """
+    members, rows = log_weights.shape
+    top, weights = log_weights[0].copy(), np.empty((members, rows), np.float32)
+    for member in range(members):
+        for row in range(rows):
+            top[row] = log_weights[member, row] if log_weights[member, row] > top[row] else top[row]
+    for member in range(members):
+        for row in range(rows):
+            x = np.float32(log_weights[member, row] - top[row])
+            x = x if x > np.float32(-60) else np.float32(-60)
+            power = np.floor(x * np.float32(1 / np.log(2)) + np.float32(0.5))
+            rest, series = x - power * np.float32(np.log(2)), np.float32(1 / 720)
+            for coefficient in (1 / 120, 1 / 24, 1 / 6, 1 / 2, 1.0, 1.0):
+                series = series * rest + np.float32(coefficient)
+            weights[member, row] = series * np.int32((np.int32(power) + np.int32(127)) << np.int32(23)).view(np.float32)
+    return weights

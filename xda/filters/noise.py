@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from xda.filters.moments import recentre
 from xda.support.settings import Settings
 
 _MOMENT_DRAWS = 20_000
@@ -70,9 +71,9 @@ class Noise(ABC):
 
     def perturbations(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """Draws with exactly the errors' mean, so that they do not move the analysis mean."""
-        draws = self.sample(rng, count)
-        draws -= np.add.reduce(draws) / count - self.mean
-        return draws
+        draws = np.ascontiguousarray(self.sample(rng, count))
+        recentre(draws, self.mean, np.empty(len(self.mean)), centred := np.empty(draws.shape))
+        return centred
 
     def whiten(self, errors: np.ndarray) -> np.ndarray:
         """Give centred errors unit covariance. The symmetric root keeps each at its own place."""
@@ -98,13 +99,15 @@ class GaussianNoise(Noise):
         if spread.ndim == 2 and np.count_nonzero(spread) > len(spread):
             self.covariance = spread
         self.mean = np.zeros(len(spread)) if mean is None else mean
+        self._biased = bool(self.mean.any())
 
     def sample(self, rng: np.random.Generator, count: int) -> np.ndarray:
         draws = rng.standard_normal((count, len(self.mean)))
         if self.covariance is not None:
             draws = draws @ self._correlation_roots[0]
         draws *= self.std
-        draws += self.mean
+        if self._biased:
+            draws += self.mean
         return draws
 
     def select(self, index: np.ndarray) -> Noise:

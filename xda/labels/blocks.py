@@ -9,6 +9,7 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from xda.labels.layout import Arrays, Index, Layout
 from xda.support.threads import single_threaded
@@ -34,7 +35,21 @@ class Output:
 
 def is_lazy(*objects: Any) -> bool:
     """Whether any is backed by Dask, found without importing it."""
-    return any(hasattr(item, "__dask_graph__") and item.__dask_graph__() is not None for item in objects)
+    for item in objects:
+        if isinstance(item, xr.DataArray | xr.Dataset):
+            variables = (
+                item.variables.values()
+                if isinstance(item, xr.Dataset)
+                else [item.variable, *item.coords.variables.values()]
+            )
+            if any(
+                not isinstance(variable, xr.IndexVariable) and variable.__dask_graph__() is not None
+                for variable in variables
+            ):
+                return True
+        elif hasattr(item, "__dask_graph__"):
+            return True
+    return False
 
 
 def prepare(build: Callable[..., Any], layout: Layout, **labelled: Any) -> Any:

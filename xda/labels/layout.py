@@ -69,7 +69,7 @@ class Layout:
 
     @cached_property
     def times(self) -> np.ndarray | None:
-        return times.as_times(self.frame[self.time].values) if self.time in self.frame.coords else None
+        return times.as_times(self.frame.variables[self.time].values) if self.time in self.frame.coords else None
 
     def strip(self, data: Labelled) -> Arrays:
         """The bare arrays of an object with this layout."""
@@ -83,8 +83,9 @@ class Layout:
                 self.member: self.members,
                 **dict(zip(field.dims, field.shape, strict=True)),
             }
-            whole = variable.ndim == len(sizes)
-            arrays[field.name] = (variable.transpose(*sizes) if whole else variable.set_dims(sizes)).data
+            if variable.dims != tuple(sizes):
+                variable = variable.transpose(*sizes) if variable.ndim == len(sizes) else variable.set_dims(sizes)
+            arrays[field.name] = variable.data
         return arrays
 
     def split(self, matrix: np.ndarray) -> Arrays:
@@ -99,28 +100,42 @@ class Layout:
         if unsort := {dim: np.argsort(self.orders[dim]) for dim in field.dims if dim in self.orders}:
             variable = variable.isel(unsort)
         new = sorted((dim for dim in leading if dim not in field.user_dims), key=lambda dim: dim != self.time)
-        return variable.transpose(*new, *(dim for dim in field.user_dims if dim in variable.dims))
+        order = (*new, *(dim for dim in field.user_dims if dim in variable.dims))
+        return variable if order == variable.dims else variable.transpose(*order)
 
     def label(self, arrays: Arrays, leading: Sequence[Hashable], coords: Mapping[Any, Any] | None = None) -> Any:
         """Put the labels back on arrays whose `leading` dimensions come before the state's."""
-        frame = self.frame if self.member in leading else self.frame.drop_dims(self.member, errors="ignore")
-        if coords:
-            frame = frame.drop_vars(list(coords), errors="ignore").assign_coords(coords)
-        variables = {}
+        # Built from the existing indexes, since aligning them again would cost more than a small forecast.
+        frame, new = (
+            self.frame,
+            xr.Coordinates(coords) if coords and any(np.ndim(item) for item in coords.values()) else None,
+        )
+        kept = {
+            name: item
+            for name, item in frame.variables.items()
+            if (self.member in leading or self.member not in item.dims) and name not in (coords or ())
+        }
+        indexes = {name: index for name, index in self._indexes.items() if name in kept} | (
+            dict(new.xindexes) if new else {}
+        )
+        labels = {name: item for name, item in kept.items() if name in frame.coords} | dict(
+            new.variables if new else coords or {}
+        )
         for field in self.fields:
             variable = self.variable(field, arrays[field.name].astype(field.dtype, copy=False), leading)
             variable.attrs, variable.encoding = dict(field.attrs), dict(field.encoding)
-            variables[field.name] = variable
+            kept[field.name] = variable
         if self.names is None:
-            labelled = xr.DataArray(variable, frame.coords, name=field.name)
+            labelled = xr.DataArray(variable, xr.Coordinates(labels, indexes), name=field.name)
             labelled.encoding = variable.encoding
             return labelled
-        dataset = frame.assign(variables)
         return xr.Dataset(
-            {name: dataset.variables[name] for name in self.names if name in dataset},
-            dataset.coords,
-            frame.attrs,
+            {name: kept[name] for name in self.names if name in kept}, xr.Coordinates(labels, indexes), frame.attrs
         )
+
+    @cached_property
+    def _indexes(self) -> dict[Hashable, Any]:
+        return dict(self.frame.xindexes)
 
     def time_coordinate(self, values: np.ndarray) -> dict[Hashable, xr.Variable]:
         """New times with the old attributes, but not the old encoding, which might round them."""
@@ -137,8 +152,8 @@ class Layout:
         """What tells this run's random streams from the others': its labels, or else its position."""
         parts = []
         for dim in sorted({*self.batch, "run"} - {self.time}, key=str):
-            labels = self.frame.indexes.get(dim)
             if dim in index:
+                labels = self.frame.indexes.get(dim)
                 parts.append(f"{dim}={labels[index[dim]] if labels is not None and labels.is_unique else index[dim]}")
             elif dim in self.frame.coords and not self.frame[dim].dims:
                 parts.append(f"{dim}={self.frame[dim].values}")

@@ -87,7 +87,9 @@ def shifted(times: np.ndarray, lengths: Any) -> np.ndarray:
     """Times moved on by lengths from `span`. Round-off is trimmed, so that 0.1 + 0.2 is the label 0.3."""
     lengths = np.asarray(lengths, float)
     if kind(times) == "numbers":
-        total = np.vectorize(lambda value: float(f"{value:.14g}"), otypes=[float])(times + lengths)
+        total = np.reshape(
+            [float(f"{value:.14g}") for value in np.ravel(times + lengths).tolist()], np.shape(times + lengths)
+        )
         return total.astype(times.dtype) if times.dtype.kind in "iu" and (total % 1 == 0).all() else total
     steps = np.round(lengths * 1e6).astype("timedelta64[us]")
     return np.asarray(times + (steps.astype(object) if times.dtype.kind == "O" else steps))

@@ -24,19 +24,15 @@ def _lorenz63(time: float, q: np.ndarray, parameters: np.ndarray, out: np.ndarra
 
 @kernel(inline=True)
 def _lorenz96(time: float, q: np.ndarray, parameters: np.ndarray, out: np.ndarray) -> None:
-    length, forcing = len(q), parameters[0]
+    length, forcing = parameters.shape[1], parameters[0]
     one, two, three = _LANES96, 2 * _LANES96, 3 * _LANES96
-    for k in range(length - three):
+    beyond, wrapped = q[length:], out[length:]
+    for k in range(three):
+        beyond[k] = q[k]
+    for k in range(length):
         out[k + two] = (q[k + three] - q[k]) * q[k + one] - q[k + two] + forcing[k]
-    # The three values whose neighbours lie across the seam of the ring.
-    tail = q[length - three :]
-    for k in range(one):
-        out[k] = (q[k + one] - tail[k + one]) * tail[k + two] - q[k] + forcing[k]
-    for k in range(one):
-        out[k + one] = (q[k + two] - tail[k + two]) * q[k] - q[k + one] + forcing[k]
-    last = out[length - one :]
-    for k in range(one):
-        last[k] = (q[k] - tail[k]) * tail[k + one] - tail[k + two] + forcing[k]
+    for k in range(two):
+        out[k] = wrapped[k]
 
 
 @kernel()

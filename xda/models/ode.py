@@ -71,7 +71,7 @@ def _compile(function: Callable[..., Any], shape: tuple[int, ...], count: int) -
     from numba.np.unsafe.ndarray import to_fixed_tuple
 
     user = function if hasattr(function, "py_func") else numba.njit(function, error_model="numpy", boundscheck=True)
-    scheme, padded = runge_kutta.compiled(), count + 1
+    scheme, padded, size = runge_kutta.compiled(), count + 1, int(np.prod(shape))
 
     @numba.njit(nogil=True)
     def tendency(time: float, x: np.ndarray, parameters: np.ndarray, out: np.ndarray) -> None:
@@ -79,10 +79,10 @@ def _compile(function: Callable[..., Any], shape: tuple[int, ...], count: int) -
         values = np.zeros(padded)
         for i in range(count):
             values[i + 1] = parameters[i, 0]
-        slope = np.asarray(user(time, x.copy().reshape(shape), *to_fixed_tuple(values, padded)[1:])).ravel()
-        if len(slope) != len(x):
+        slope = np.asarray(user(time, x[:size].copy().reshape(shape), *to_fixed_tuple(values, padded)[1:])).ravel()
+        if len(slope) != size:
             raise ValueError("tendency must return an array of the same shape as x")
-        for i in range(len(x)):
+        for i in range(size):
             out[i] = slope[i]
 
     @numba.njit(nogil=True)

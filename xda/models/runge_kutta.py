@@ -6,6 +6,9 @@ import numpy as np
 
 from xda.support.jit import kernel
 
+# Values past the end of x and out that a tendency may use, to unroll a ring into one straight loop.
+SPARE = 3
+
 
 @kernel(inline=True)
 def runge_kutta(
@@ -26,8 +29,13 @@ def runge_kutta(
     members, size = state.shape
     result = np.empty((members, size))
     length = size * lanes
-    x, stage, slope, total = np.empty(length), np.empty(length), np.empty(length), np.empty(length)
-    block_parameters = np.empty((parameters.shape[1], length))
+    # The work arrays start on cache lines, or every wide load would straddle two.
+    room = (length + SPARE * lanes + 7) // 8 * 8
+    memory = np.empty((4 + parameters.shape[1]) * room + 8)
+    skip = (64 - np.int64(memory.ctypes.data % 64)) // 8
+    x, stage = memory[skip : skip + room], memory[skip + room : skip + 2 * room]
+    slope, total = memory[skip + 2 * room : skip + 3 * room], memory[skip + 3 * room : skip + 4 * room]
+    block_parameters = memory[skip + 4 * room :][: parameters.shape[1] * length].reshape(parameters.shape[1], length)
     for first in range(0, members, lanes):
         for lane in range(lanes):
             member = min(first + lane, members - 1)

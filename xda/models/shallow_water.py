@@ -18,8 +18,9 @@ _LANES = 1
 @kernel()
 def _tendency(time: float, q: np.ndarray, parameters: np.ndarray, out: np.ndarray) -> None:
     """Centred differences in vector-invariant form, with the mass equation in flux form."""
-    size = int(np.sqrt(len(q) // (3 * _LANES)) + 0.5)
-    state, slope = q.reshape(3, size, size, _LANES), out.reshape(3, size, size, _LANES)
+    length = parameters.shape[1]
+    size = int(np.sqrt(length // (3 * _LANES)) + 0.5)
+    state, slope = q[:length].reshape(3, size, size, _LANES), out[:length].reshape(3, size, size, _LANES)
     h, u, v = state[0], state[1], state[2]
     for j in range(size):
         north, south = (j + 1) % size, (j - 1) % size
