@@ -12,7 +12,8 @@ def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks", description="Time xda on an otherwise idle machine.")
     parser.add_argument(
         "names", nargs="*", metavar="NAME", default=TIMINGS,
-        help=f"any of {', '.join(TIMINGS)} (the default), or accuracy, which takes hours and resumes; NAME:PART runs one table",
+        help=f"any of {', '.join(TIMINGS)} (the default), or accuracy, which takes hours and resumes; "
+        "NAME:PART runs one table",
     )  # fmt: skip
     names = parser.parse_args().names
     packages = ", ".join(f"{name} {version(name)}" for name in ("numpy", "numba", "tensorflow", "xarray", "dask"))

@@ -26,7 +26,7 @@ ITERATED_96 = {
         inflation=AdaptiveInflation(initial=1.06, minimum=1.06, rate=0.1),
     ),
     400: MLEnCMF(
-        localization=GaspariCohn(100), network=LocalNetwork(10, 6, nearest=8), folds=4, epochs=8,
+        localization=GaspariCohn(100), network=LocalNetwork(10, 6, nearest=8), folds=3, epochs=8,
         inflation=AdaptiveInflation(initial=1.02, rate=0.04),
     ),
 }  # fmt: skip
@@ -72,11 +72,7 @@ def tuned_enkf() -> str:
         (
             "lorenz96",
             400,
-            [
-                EnKF(localization=taper, inflation=factor)
-                for taper in (GaspariCohn(15), None)
-                for factor in (1.02, 1.05)
-            ],
+            [EnKF(localization=GaspariCohn(15), inflation=1.02), EnKF(inflation=1.01), EnKF(inflation=1.04)],
         ),
     ):
         study = RUNS.measure(f"{case}-tuned-enkf", case, {repr(filter): (members, filter) for filter in filters})
@@ -145,13 +141,13 @@ def linear_cycling(members: int, seed: int) -> dict[str, float]:
 
 def linear() -> str:
     """Linear-Gaussian problems: the default ML-EnCMF's RMSE over the EnKF's"""
-    template, sizes, stores = {"enkf": 0.0, "ml": 0.0}, [20, 50, 100, 400], RUNS.folder / "stores"
+    template, sizes, stores = {"enkf": 0.0, "ml": 0.0}, [20, 100, 400], RUNS.folder / "stores"
     single = xda.sweep(
-        linear_errors, store=stores / "linear", template=template, values=[3, 10, 40], members=sizes, seed=range(20)
+        linear_errors, store=stores / "linear", template=template, values=[3, 10, 40], members=sizes, seed=range(12)
     )
     cycled = xda.sweep(linear_cycling, store=stores / "linear-cycling", template=template, members=sizes, seed=range(4))
     single, cycled = (compute(study, RUNS.workers, "linear") for study in (single, cycled))
-    studies = {f"One update, {values} values, 20 priors": single.sel(values=values) for values in (3, 10, 40)}
+    studies = {f"One update, {values} values, 12 priors": single.sel(values=values) for values in (3, 10, 40)}
     lines = [["Problem", *(f"N = {size}" for size in sizes)]]
     for title, study in {**studies, "2000 cycles, 2 values, 4 seeds": cycled}.items():
         ratios = (study.ml / study.enkf).transpose("members", "seed")

@@ -58,10 +58,15 @@ def cycles() -> str:
     rows = [
         ("sakov2012", 2000, xda.EnKF(inflation=1.01), methods.EnKF("PertObs", N=100, infl=1.01)),
         ("sakov2008", 2000, xda.EnKF(inflation=1.06), methods.EnKF("PertObs", N=40, infl=1.06)),
-        ("sakov2008", 2000, xda.ETKF(localization=taper, inflation=1.04, rotate=True), methods.LETKF(N=7, infl=1.04, loc_rad=4, rot=True)),
+        (
+            "sakov2008",
+            2000,
+            xda.ETKF(localization=taper, inflation=1.04, rotate=True),
+            methods.LETKF(N=7, infl=1.04, loc_rad=4, rot=True),
+        ),
         ("spantini2019", 500, xda.EnKF(inflation=1.01), methods.EnKF("PertObs", N=400, infl=1.01)),
         ("spantini2019", 500, xda.ETKF(localization=taper, inflation=1.02), methods.LETKF(N=100, infl=1.02, loc_rad=4)),
-    ]  # fmt: skip
+    ]
     lines = [
         [
             "Set-up",

@@ -1,3 +1,5 @@
+import os
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -168,6 +170,13 @@ analysis = prior.da.ml_encmf(xr.DataArray(np.e), operator=np.exp, error_std=0.1,
 assert abs(analysis.mean() - 1) < 0.1
 assert draws() == expected and dict(os.environ) == environment
 assert tf.config.threading.get_intra_op_parallelism_threads() == 2
-print(keras.config.dtype_policy().name)
+print(keras.config.dtype_policy().name, flush=True)
+if hasattr(os, "fork") and os.fork() == 0:
+    try:
+        prior.da.ml_encmf(xr.DataArray(1.0), error_std=0.1)
+    except RuntimeError as error:
+        print(error, flush=True)
+    os._exit(0)
 """
-    assert run_python(code).stdout.strip() == "mixed_float16"
+    policy, *refusal = run_python(code).stdout.splitlines()
+    assert policy == "mixed_float16" and (not hasattr(os, "fork") or "spawn" in refusal[0])

@@ -69,6 +69,14 @@ def test_observations_without_labels_are_not_matched_by_position():
         ensemble.da.enkf(ensemble[0].drop_vars("state"), error_std=1)
 
 
+def test_a_state_without_labels_is_numbered_and_so_is_a_series():
+    ensemble, observed = ring()
+    result = ensemble.drop_vars("state").da.etkf(observed.expand_dims(time=2))
+    np.testing.assert_array_equal(result[1], ensemble.da.etkf(observed))
+    with pytest.raises(ValueError, match="no labels"):
+        ensemble.expand_dims(time=2).da.etkf(observed.expand_dims(time=[5, 3]))
+
+
 @quick
 @given(seeds, st.booleans())
 def test_neighbour_search_matches_all_pairs(seed, sphere):

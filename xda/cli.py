@@ -76,7 +76,7 @@ def _analyse(given: argparse.Namespace) -> None:
     filter = _FILTERS[given.filter](localization=taper, inflation=given.inflation, relaxation=given.relaxation)
     reading = {name: getattr(given, name) for name in _READING if getattr(given, name) is not None}
     observations = read_observations(
-        given.observations, **reading, **({"columns": dict(given.column)} if given.column else {})
+        given.observations, columns=dict(given.column) if given.column else None, **reading
     )
     bounds = {
         name: tuple(float(side) if side else None for side in sides.split(":")) for name, sides in given.bounds or ()

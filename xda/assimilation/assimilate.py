@@ -113,17 +113,23 @@ def assimilate(request: Request) -> Run:
     return label_run(layout, request.table, request.filter, request.loop, blocks.collect, rows)
 
 
+def label_series(layout: Layout, loop: Loop, collect: Collect, kind: str, stamps: np.ndarray) -> Any:
+    """What a run keeps of the ensemble at each of these times."""
+    coords: dict = layout.time_coordinate(stamps)
+    if loop.keep == "members":
+        return label_ensemble(layout, collect, kind, {layout.time: len(stamps), layout.member: layout.members}, coords)
+    return label_ensemble(
+        layout, collect, kind, {layout.time: len(stamps), "moment": 2}, coords | {"moment": list(MOMENTS)}
+    )
+
+
 def label_run(layout: Layout, table: Table, filter: Filter, loop: Loop, collect: Collect, rows: range) -> Run:
     assert table.times is not None
-    coords: dict = layout.time_coordinate(table.times[rows.start : rows.stop])
-    members: dict[Hashable, int] = {layout.member: layout.members}
-    leading = {layout.time: len(rows), **(members if loop.keep == "members" else {"moment": 2})}
-    if loop.keep == "moments":
-        coords["moment"] = list(MOMENTS)
-    analysis, forecast = (label_ensemble(layout, collect, kind, leading, coords) for kind in ("analysis", "forecast"))
-    smoothed = label_ensemble(layout, collect, "smoothed", leading, coords) if loop.lag else None
+    stamps = table.times[rows.start : rows.stop]
+    analysis, forecast = (label_series(layout, loop, collect, kind, stamps) for kind in ("analysis", "forecast"))
+    smoothed = label_series(layout, loop, collect, "smoothed", stamps) if loop.lag else None
     end = table.times[rows[-1], ...] if rows else loop.start
-    final = label_ensemble(layout, collect, "final", members, layout.time_coordinate(end))
+    final = label_ensemble(layout, collect, "final", {layout.member: layout.members}, layout.time_coordinate(end))
     return Run(
         analysis,
         forecast,

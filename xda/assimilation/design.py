@@ -89,7 +89,8 @@ class _Design:
     def __call__(self, plan: Plan, block: Block) -> dict[Hashable, Any]:
         """Add the best candidate, `count` times."""
         judge = _Judge(plan, block)
-        remaining, chosen, left = list(range(len(judge.slots))), [], []
+        chosen: list[int] = []
+        remaining, left = list(range(len(judge.slots))), []
         if self.count > len(remaining):
             raise ValueError(f"count must be at most the {len(remaining)} usable candidates, but is {self.count}.")
         progress = Progress(self.count * len(remaining) - self.count * (self.count - 1) // 2, "Judging sensors")

@@ -102,7 +102,8 @@ class ConditionalMean:
         return [model for fit in fits for model in getattr(fit.map, "networks", list)()]
 
     def __repr__(self) -> str:
-        return f"<xda.ConditionalMean of {self._layout.size} values and {self._layout.members} members, by {self._filter!r}>"
+        layout = self._layout
+        return f"<xda.ConditionalMean of {layout.size} values and {layout.members} members, by {self._filter!r}>"
 
     def _with_errors(self, observations: Labelled) -> Labelled:
         check_labelled("observations", observations)
@@ -133,7 +134,8 @@ def _fits(plan: Plan, block: Block) -> tuple[np.ndarray, list[tuple[Fitted | Non
     """The prior, and for each row its map and its observed values."""
     prior, time = join(block.arrays), time_of(plan, block)
     updater = Updater(plan, block.index, Part.of(plan.layout), prior, time, report=not any(block.index.values()))
-    updater.fits, observer, fits = plan.fits, updater.observer, []
+    updater.fits, observer = plan.fits, updater.observer
+    fits: list[Any] = []
     own = block.index.get(plan.layout.time) if plan.table.times is not None else None
     last, fit = None, None
     for row in range(len(plan.records)) if own is None else [own]:

@@ -89,7 +89,7 @@ class Monitor:
         if self._cycling and len(history) >= _LOST_CYCLES:
             lost = np.convolve(history > _LOST_RATIO, np.ones(_LOST_WINDOW))[: len(history)] >= _LOST_CYCLES
             if lost.any() and self._first("lost"):
-                row = np.flatnonzero(observed)[max(0, lost.argmax() - len(history) + len(ratios))]
+                row = np.flatnonzero(observed)[max(0, int(lost.argmax()) - len(history) + len(ratios))]
                 warn(
                     f"The filter is diverging{self._when(rows[row])}: the spread has been far below the innovations, "
                     "cycle after cycle. Add inflation (or xda.AdaptiveInflation()), relaxation, a localization "
@@ -122,4 +122,5 @@ class Monitor:
         place = ", ".join(
             f"{name[1:]}={item.values[(rows[row], slot)[-item.ndim :]]}" for name, item in list(labels.items())[:4]
         )
-        return f"the worst by {sigmas.max():.0f} standard deviations{f' ({place})' if place else ''}{self._when(rows[row])}"
+        where = f" ({place})" if place else ""
+        return f"the worst by {sigmas.max():.0f} standard deviations{where}{self._when(rows[row])}"

@@ -40,7 +40,7 @@ class Observer:
         self._plan, self._fixed = plan, len(plan.points) == 1
         if isinstance(plan.operator, Interpolation):
             stencil = plan.operator.masked(np.isfinite(sample[0]), columns)
-            placed = stencil.weights.any(1)
+            placed = stencil.weights.sum(1) > 0
             self._cells, self._weights = (
                 stencil.cells,
                 stencil.weights if stencil.cells.shape[1] > 1 else None,

@@ -14,7 +14,7 @@ from xda.labels.blocks import prepare
 from xda.labels.dynamics import Dynamics
 from xda.labels.errors import error_std_of, noise_of
 from xda.labels.layout import Index, Layout
-from xda.labels.names import Labelled
+from xda.labels.names import Labelled, check_labelled, time_name
 from xda.labels.observations import Table
 from xda.labels.operators import Interpolation, UserOperator
 from xda.labels.positions import Positions
@@ -25,7 +25,16 @@ from xda.support.errors import ObservationWarning, warn
 
 def arrange(layout: Layout, observations: Labelled, options: Options, cycling: bool) -> Table:
     """The table of observations. Its rows are the ensemble's own times where that has any to choose from."""
-    targets = None
+    check_labelled("observations", observations)
+    targets, time = None, time_name(observations)
+    labelled = time in observations.coords
+    if layout.time in layout.batch and layout.times is None and (labelled or time in observations.dims):
+        if labelled or observations.sizes[time] != layout.batch[layout.time]:
+            raise ValueError(
+                "The ensemble's time dimension has no labels to match the observations by. Add them with assign_coords."
+            )
+    if time in observations.dims and not labelled and not cycling and (layout.times is None or not layout.times.ndim):
+        observations = observations.assign_coords({time: np.arange(observations.sizes[time])})
     if not cycling and layout.times is not None and (layout.time in layout.batch or options.window is not None):
         targets = np.atleast_1d(layout.times)
     return Table(observations, layout, options.window, targets, by_name=options.operator is None)

@@ -148,8 +148,7 @@ class RunStore:
             "observation": max(root.sizes["observation"], dataset.sizes["observation"]),
         }
         group = self._zarr.open_group(self.path, mode="r+", use_consolidated=False, zarr_format=2)
-        folder = self.path / "checkpoint"
-        shutil.rmtree(folder / str(stored + count), ignore_errors=True)
+        self._keep_checkpoint(stored)
         _write(checkpoint, self.path, group=f"checkpoint/{stored + count}", mode="a", consolidated=False)
         if run.smoothed is not None:
             dataset = dataset.drop_vars(list(_pack(run.smoothed, "smoothed").data_vars), errors="ignore")
@@ -170,9 +169,12 @@ class RunStore:
                 }
                 array[tuple(window.values())] = _encode(new, array, name)
         self._zarr.consolidate_metadata(self.path, zarr_format=2)
-        for stale in folder.iterdir():
-            if stale.is_dir() and stale.name != str(stored + count):
-                shutil.rmtree(stale)
+        self._keep_checkpoint(stored + count)
+
+    def _keep_checkpoint(self, cycles: int) -> None:
+        for other in (self.path / "checkpoint").iterdir():
+            if other.is_dir() and other.name != str(cycles):
+                shutil.rmtree(other)
 
     @contextmanager
     def locked(self) -> Iterator[None]:

@@ -14,11 +14,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xda.assimilation.assimilate import Request, label_run
+from xda.assimilation.assimilate import Request, label_run, label_series
 from xda.assimilation.cycle import Carry, Segment, run_cycles
 from xda.assimilation.innovations import Monitor
 from xda.assimilation.plan import Plan
-from xda.assimilation.results import MOMENTS, label_ensemble
 from xda.assimilation.run import Run
 from xda.assimilation.store import CHECKSUM, RunStore
 from xda.labels import times
@@ -179,12 +178,7 @@ class _StoredRun:
         self._earlier = np.concatenate([self._earlier, new]) if len(self._earlier) else new
         if loop.lag:
             revised = self._earlier[-len(rows) - len(self._carries[0].past) :]
-            kept = {layout.member: layout.members} if loop.keep == "members" else {"moment": 2}
-            coords = layout.time_coordinate(revised) | ({} if loop.keep == "members" else {"moment": list(MOMENTS)})
-            run = replace(
-                run,
-                smoothed=label_ensemble(layout, collect, "smoothed", {layout.time: len(revised), **kept}, coords),
-            )
+            run = replace(run, smoothed=label_series(layout, loop, collect, "smoothed", revised))
         carries = [segment.carry for segment in segments]
         carry = {
             "state": np.stack([item.state for item in carries]),

@@ -183,6 +183,6 @@ class _Update:
         summary = log.summary(updater.observer, len(rows))
         if first_part:
             Monitor(plan, cycling=False).check(summary, rows)
-        diagnostics = {**summary, **filter_log.results(len(rows))} if self.diagnose else {}
+        diagnostics = filter_log.results(len(rows)) | summary if self.diagnose else {}
         results = {key: values if series else values[0] for key, values in diagnostics.items()}
         return results | by_field("analysis", analysis.state if analyses is None else analyses, part)

@@ -20,7 +20,7 @@ def sample_dimension(ensemble: Labelled, member_dim: Hashable | None) -> Hashabl
 def mean_and_spread(ensemble: xr.DataArray, dim: Hashable) -> tuple[xr.DataArray, xr.DataArray]:
     if dim == "moment":
         return ensemble.sel(moment="mean", drop=True), ensemble.sel(moment="spread", drop=True)
-    return ensemble.mean(dim, skipna=False), ensemble.std(dim, ddof=1, skipna=False)
+    return ensemble.mean([dim], skipna=False), ensemble.std([dim], ddof=1, skipna=False)
 
 
 def pair(ensemble: Labelled, truth: Labelled, dim: Hashable) -> dict[Hashable, tuple[xr.DataArray, xr.DataArray]]:

@@ -54,8 +54,8 @@ def score(
     scores = scores.assign(rmse=scores.rmse**0.5, spread=scores.spread**0.5)
     if time in scores.dims and not per_time:
         # Times without any truth are left out, but a run that is NaN stays NaN.
-        scored = (total > 0).sum(time)
-        scores = scores.where(total > 0, 0).sum(time, skipna=False) / scored.where(scored > 0)
+        scored = (total > 0).sum([time])
+        scores = scores.where(total > 0, 0).sum([time], skipna=False) / scored.where(scored > 0)
     for name, long_name in _LONG_NAMES.items():
         own_units = {"units": next(iter(units))} if len(units) == 1 and name != "coverage" else {}
         scores[name].attrs = {"long_name": long_name, **own_units}
@@ -78,9 +78,10 @@ def _sums(
         raise ValueError(f"weights must be None, 'area' or a DataArray, but found {weights!r}.")
     elif weights == "area":
         weights = cell_areas(ensemble)
+    ensemble = ensemble.reset_coords(drop=True)
     terms = xr.apply_ufunc(
         _gaussian_terms if member == "moment" else _ensemble_terms,
-        ensemble.reset_coords(drop=True) if ensemble.chunks is None else ensemble.reset_coords(drop=True).chunk({member: -1}),
+        ensemble if ensemble.chunks is None else ensemble.chunk({member: -1}),
         truth,
         kwargs={"level": level}, input_core_dims=[[member], []], output_core_dims=[["term"]], keep_attrs=False,
         dask="parallelized", output_dtypes=[float], dask_gufunc_kwargs={"output_sizes": {"term": 5}},

@@ -13,6 +13,7 @@ from xda.filters.conditional_mean import MeanMap
 from xda.filters.enkf import linear_map
 from xda.filters.selection import Folds, shrinkage, switch
 from xda.networks.architectures import DenseNetwork, LocalNetwork
+from xda.networks.backend import check_not_forked
 from xda.networks.blueprints import Blueprint, CustomBlueprint, dense_blueprint, local_blueprint
 from xda.networks.training import Schedule, Trained
 from xda.networks.wiring import wire
@@ -63,6 +64,7 @@ class LearnedMap(MeanMap):
     """φ(y) = linear(y) + a ⊙ network(y)."""
 
     def __init__(self, settings: MLEnCMF, problem: Problem, rng: np.random.Generator) -> None:
+        check_not_forked()
         self._settings, self._linear = settings, linear_map(problem)
         self._corrections: list[Correction] = []
         self._spreads: list[Correction] = []

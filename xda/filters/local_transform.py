@@ -34,7 +34,7 @@ def _series() -> tuple[np.ndarray, np.ndarray]:
 
     bounds = 2.0 ** (np.arange(_LEVELS) / 2 - 8)
     nodes = np.cos(np.pi * (np.arange(2 * _TERMS) + 0.5) / (2 * _TERMS))
-    values = getattr(_functions, "py_func", _functions.__wrapped__)(bounds[:, None] * (nodes + 1) / 2)
+    values = _functions.__wrapped__(bounds[:, None] * (nodes + 1) / 2)
     coefficients = np.stack([dct(part)[:, :_TERMS] / (2 * _TERMS) for part in values], axis=-1)
     coefficients[:, 0] /= 2
     return coefficients, (np.abs(coefficients).max(-1) > _TOLERANCE).sum(1)

@@ -18,6 +18,7 @@ class MLEnCMF(ConditionalMeanFilter):
     The network learns what the Kalman part leaves, from the members and many draws of the noise. By
     default it is cross-fitted: each member is corrected by a network that never saw it, and ``a`` falls
     to zero wherever those corrections do not clearly help. `paper` gives the published algorithm.
+    With fewer than five members, or fewer than `folds`, only the Kalman part is used.
 
     Parameters
     ----------

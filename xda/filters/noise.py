@@ -17,7 +17,7 @@ _MOMENT_DRAWS = 20_000
 _MOST_CORRELATED = 256
 
 
-@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+@dataclass(frozen=True, repr=False, eq=False)
 class Gaussian(Settings):
     """Zero-mean Gaussian observation errors with a full covariance.
 

@@ -86,16 +86,17 @@ class Blocks:
         self.lazy = is_lazy(plan, *arrays.values())
         self._batch, self._split = tuple(layout.batch), tuple(split) if self.lazy else ()
         task = _Task(function, self._batch, self._split, tuple(arrays))
+        self._chunks: dict[Hashable, Any] = {}
         if not self.lazy:
-            self._results = task(plan, *map(np.arange, layout.batch.values()), *arrays.values())
+            self._results: Any = task(plan, *map(np.arange, layout.batch.values()), *arrays.values())
             return
         import dask
         import dask.array as da
 
         dims = {field.name: (*self._batch, layout.member, *field.dims) for field in layout.fields}
         outer, inputs = (*self._batch, *self._split), []
-        self._chunks = earlier[0]._chunks.copy() if earlier else {}
-        self._chunks = {dim: chunks for dim, chunks in self._chunks.items() if dim in self._batch}
+        if earlier:
+            self._chunks = {dim: earlier[0]._chunks[dim] for dim in self._batch}
         for name in sorted(arrays, key=lambda name: not is_lazy(arrays[name])):
             for dim, chunks in zip(dims[name], da.asarray(arrays[name]).chunks, strict=True):
                 self._chunks.setdefault(dim, chunks if dim in outer else -1)

@@ -85,15 +85,17 @@ class Dynamics:
             self.unit = pd.Timedelta(model.time_unit).total_seconds()
         by_name = {field.name: field for field in layout.fields}
         names = model.variables or [name for name in by_name if layout.names is None or name not in model._parameters()]
-        noisy = model.noise_std if isinstance(model.noise_std, Mapping) else {}
-        if unknown := [name for name in (*names, *noisy) if name not in by_name]:
+        noisy: Mapping = (
+            model.noise_std if isinstance(model.noise_std, Mapping) else dict.fromkeys(names, model.noise_std)
+        )
+        if unknown := [name for name in dict.fromkeys([*names, *noisy]) if name not in by_name]:
             raise ValueError(f"The model names the variables {unknown}, but the ensemble has {list(by_name)}.")
         model._check_fields(list(names))
         self.moved = [(by_name[name], self._axes(by_name[name])) for name in names]
         self.parameters = [self._parameter(name, value, by_name) for name, value in model._parameters().items()]
         self.noise = np.zeros(layout.size)
         for field in layout.fields:
-            self.noise[field.columns] = noisy.get(field.name, 0) if noisy else model.noise_std * (field.name in names)  # type: ignore[operator]
+            self.noise[field.columns] = noisy.get(field.name, 0)
 
     def _axes(self, field: Field) -> tuple[Hashable, ...]:
         grid = self.model._grid()
@@ -211,7 +213,8 @@ class Stepper:
         if type(result) is not type(ensemble) or dict(result.sizes) != dict(ensemble.sizes):
             raise ValueError(
                 f"the result must be a {type(ensemble).__name__} with sizes {dict(ensemble.sizes)}, but is a "
-                f"{type(result).__name__} with {dict(getattr(result, 'sizes', {}))}; for NumPy functions use xda.StepModel"
+                f"{type(result).__name__} with {dict(getattr(result, 'sizes', {}))}; "
+                "for NumPy functions use xda.StepModel"
             )
         return join(layout.strip(result.reindex_like(ensemble)))
 

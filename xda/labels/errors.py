@@ -80,7 +80,7 @@ def _covariance(covariance: Any, table: Table, size: int) -> np.ndarray:
                     continue
                 covariance = covariance.assign_coords({other: labels.to_numpy()})
             for other in dims:
-                numbers = xr.DataArray(np.arange(covariance.sizes[other]), dims=dim)
+                numbers = xr.DataArray(np.arange(covariance.sizes[other]), dims=[dim])
                 if other in covariance.indexes:
                     numbers = numbers.assign_coords({dim: covariance.indexes[other].to_numpy()})
                 covariance = covariance.isel({other: conform(numbers, variable, "The covariance").values})

@@ -13,7 +13,7 @@ import xarray as xr
 
 from xda.labels import times
 from xda.labels.layout import Index, Layout
-from xda.labels.names import Labelled, check_labelled, time_name, variables_of
+from xda.labels.names import Labelled, time_name, variables_of
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,6 @@ class Table:
     def __init__(
         self, observations: Labelled, layout: Layout, window: Any, targets: np.ndarray | None, by_name: bool
     ) -> None:
-        check_labelled("observations", observations)
         self.layout, self.time = layout, time_name(observations)
         self._batch = [dim for dim in layout.batch if dim != layout.time]
         observations = align_batch(observations, layout, "observations", self._batch)
@@ -191,32 +190,37 @@ class Table:
 
     def slot_labels(self, dim: Hashable, time: Hashable) -> dict[str, xr.Variable]:
         """The observations' own coordinates, slot by slot, under names that cannot clash with the state's."""
-        columns: dict[Hashable, list[Any]] = {}
-        for variable in self.variables:
-            for name, coordinate in variable.coords.items():
-                if coordinate.chunks is None and coordinate.dtype.kind in "fiuUSO" and coordinate.dims:
-                    columns.setdefault(name, [])
+        names = [
+            name
+            for variable in self.variables
+            for name, item in variable.coords.items()
+            if item.dims and item.chunks is None and item.dtype.kind in "fiuUSO"
+        ]
         labels = {}
-        for name in columns:
-            parts = [item.per_point(item.coords[name]) if name in item.coords else None for item in self.variables]
-            numeric = all(part is None or part.dtype.kind in "fiu" for part in parts)
-            blank, dtype = (np.nan, float) if numeric else ("", str)
-            labels[name] = np.concatenate(
-                [
-                    np.full(item.points, blank) if part is None else _text(part) if dtype is str else part.astype(float)
-                    for item, part in zip(self.variables, parts, strict=True)
-                ]
+        for name in dict.fromkeys(names):
+            found = [item.per_point(item.coords[name]) if name in item.coords else None for item in self.variables]
+            numeric = all(part is None or part.dtype.kind in "fiu" for part in found)
+            parts = [
+                np.full(item.points, np.nan if numeric else "") if part is None else part
+                for item, part in zip(self.variables, found, strict=True)
+            ]
+            labels[name] = (
+                np.concatenate(parts, dtype=float) if numeric else np.concatenate([_text(part) for part in parts])
             )
         if len(self.variables) > 1:
             labels["variable"] = np.repeat(
                 [str(item.name) for item in self.variables], [item.points for item in self.variables]
             )
-        fixed = len(self.points) == 1
+        if len(self.points) == 1:
+            return {f"{dim}_{name}": xr.Variable([dim], values[self.points[0]]) for name, values in labels.items()}
         return {
-            f"{dim}_{name}": xr.Variable(dim, values[self.points[0]]) if fixed
-            else xr.Variable((time, dim), np.where(self.records < 0, np.nan if values.dtype.kind == "f" else "", values[self.points]))
+            f"{dim}_{name}": xr.Variable((time, dim), np.where(self.records < 0, _blank(values), values[self.points]))
             for name, values in labels.items()
-        }  # fmt: skip
+        }
+
+
+def _blank(values: np.ndarray) -> Any:
+    return np.nan if values.dtype.kind == "f" else ""
 
 
 def _text(values: np.ndarray) -> np.ndarray:

@@ -82,6 +82,9 @@ def place(layout: Layout, field: Field, variable: Observed) -> Stencil:
         size = field.shape[field.dims.index(dim)]
         if name := next((name for name in matches if coordinates[name].dims == (dim,)), None):
             add((dim,), _on_labels(name, coordinates[name], matches[name][1], exact=False))
+        elif dim not in coordinates and dim in variable.coords and variable.coords[dim].dtype.kind in "iu":
+            # As in xarray's sel, a dimension without labels is numbered from 0.
+            add((dim,), along_axis(np.arange(size), variable.per_point(variable.coords[dim]), exact=True))
         elif size == 1 or (
             dim not in coordinates and dim not in variable.coords and variable.data.sizes.get(dim) == size
         ):

@@ -56,8 +56,8 @@ class Positions:
             if not located and (field.size > 1 or not self._first):
                 raise ValueError(
                     f"The localization needs coordinates to measure with, but {field.title} has none that it can "
-                    f"use along {field.dims}. Add them with assign_coords, or name them with GaspariCohn(coordinates=...). "
-                    "A global parameter is a variable with the member dimension only."
+                    f"use along {field.dims}. Add them with assign_coords, or name them with "
+                    "GaspariCohn(coordinates=...). A global parameter is a variable with the member dimension only."
                 )
         if self.space.sphere and np.nanmax(np.abs(self._values(self._first, "latitude").values)) > 90.001:
             raise ValueError(f"Latitudes must lie from -90 to 90, but {self._first['latitude'][0]!r} goes beyond.")
@@ -71,8 +71,8 @@ class Positions:
     def _in_common_units(self, axis: str, name: Hashable, coordinate: xr.Variable, values: np.ndarray) -> np.ndarray:
         if axis in ("latitude", "longitude"):
             return degrees(values.astype(float), coordinate)
-        units = (item.attrs.get("units") for item in (coordinate, self._first[axis][1]))
-        return values.astype(float) * conversion(*units, f"The coordinate {name!r}")[0]
+        found, wanted = (item.attrs.get("units") for item in (coordinate, self._first[axis][1]))
+        return values.astype(float) * conversion(found, wanted, f"The coordinate {name!r}")[0]
 
     def _points(self, columns: list[np.ndarray]) -> Points:
         table = np.stack(columns, axis=1)

@@ -12,6 +12,8 @@ class NetworkBuilder(Protocol):
 
     def __call__(self, inputs: int, outputs: int, /) -> Any: ...
 
+    def __hash__(self) -> int: ...
+
 
 @dataclass(frozen=True, repr=False)
 class DenseNetwork(Settings):

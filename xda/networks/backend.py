@@ -65,4 +65,16 @@ if keras.backend.backend() != "tensorflow":
         "Set the environment variable KERAS_BACKEND=tensorflow before Keras is imported."
     )
 
-__all__ = ["keras", "lock", "private_seed", "tf"]
+_IMPORTED_BY = os.getpid()
+
+
+def check_not_forked() -> None:
+    """TensorFlow's threads do not survive a fork, and a call would wait for them for ever."""
+    if os.getpid() != _IMPORTED_BY:
+        raise RuntimeError(
+            "This process was forked after TensorFlow had started, so it cannot train. "
+            "Start processes with multiprocessing.get_context('spawn'), or use Dask, which does."
+        )
+
+
+__all__ = ["check_not_forked", "keras", "lock", "private_seed", "tf"]

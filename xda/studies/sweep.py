@@ -137,7 +137,8 @@ def _as_dataset(result: Any) -> xr.Dataset:
     ):
         hint = " Return run.score(truth)." if isinstance(result, Run) else ""
         raise TypeError(
-            f"The function must return numbers as a Dataset, DataArray, dict or float, but gave {type(result).__name__}.{hint}"
+            f"The function must return numbers as a Dataset, DataArray, dict or float, "
+            f"but gave {type(result).__name__}.{hint}"
         )
     # Already inside a task: more threads or tasks would oversubscribe the worker.
     return result.compute(scheduler="synchronous")
@@ -165,10 +166,10 @@ class _Study:
             for name, item in result.data_vars.items():
                 if np.isinf(item.values).any() or (item.size and np.isnan(item.values).all()):
                     raise FloatingPointError(f"the run diverged: {name} is not finite")
+            if self.store is not None:
+                self.store.write(position, result)
         except Exception as error:
             return error
-        if self.store is not None:
-            self.store.write(position, result)
         return result
 
     def first_result(self, shape: tuple[int, ...]) -> xr.Dataset:
@@ -176,7 +177,8 @@ class _Study:
             self.known[position] = result = self.result(position)
             if isinstance(result, xr.Dataset):
                 return result
-        raise RuntimeError(f"Every run of the sweep failed, the last with {result!r}.") from result
+            error = result
+        raise RuntimeError(f"Every run of the sweep failed, the last with {error!r}.") from error
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Short reprs of settings, and descriptions that tell whether a store was made with the same ones."""
 
 import dataclasses
+import dis
 import functools
 import hashlib
 import html
@@ -19,9 +20,14 @@ def changed_fields(settings: Any) -> dict[str, Any]:
     changed = {}
     for field in dataclasses.fields(settings):
         value = getattr(settings, field.name)
-        if np.ndim(value) != np.ndim(field.default) or not np.all(value == field.default):
+        default: Any = field.default
+        if default is dataclasses.MISSING or _differs(value, default):
             changed[field.name] = value
     return changed
+
+
+def _differs(value: Any, default: Any) -> bool:
+    return bool(getattr(value, "shape", ())) or bool(value != default)
 
 
 class Settings:
@@ -99,18 +105,27 @@ def _describe_function(function: types.FunctionType, depth: int) -> str:
     code = function.__code__
     read = {name: function.__globals__[name] for name in _names(code) if name in function.__globals__}
     read |= dict(zip(code.co_freevars, (cell.cell_contents for cell in function.__closure__ or ()), strict=True))
+    # What the function itself writes to is a counter or a cache, not a setting.
+    steps = list(dis.get_instructions(code))
+    written = {step.argval for step in steps if step.opname in ("STORE_GLOBAL", "STORE_DEREF")}
+    stores_items = any(step.opname == "STORE_SUBSCR" for step in steps)
     constants = {
         name: item
         for name, item in read.items()
         if item is not function
-        and (
-            isinstance(item, str | Real | tuple | Settings | types.FunctionType)
-            or hasattr(item, "dtype")
-            or (isinstance(item, dict) and item and all(isinstance(key, str) for key in item))
-        )
+        and name not in written
+        and _is_setting(item)
+        and not (stores_items and isinstance(item, dict))
     }
     parts = [_code_text(code), function.__defaults__, function.__kwdefaults__, constants]
     return f"{function.__name__}#{hashlib.sha256(describe(parts, depth + 1).encode()).hexdigest()[:12]}"
+
+
+def _is_setting(item: Any) -> bool:
+    if isinstance(item, type | types.ModuleType):
+        return False
+    plain = isinstance(item, str | Real | tuple | Mapping | types.FunctionType)
+    return plain or dataclasses.is_dataclass(item) or hasattr(item, "dtype")
 
 
 def _names(code: types.CodeType) -> set[str]:
