@@ -28,11 +28,10 @@ def arrange(layout: Layout, observations: Labelled, options: Options, cycling: b
     check_labelled("observations", observations)
     targets, time = None, time_name(observations)
     labelled = time in observations.coords
-    if layout.time in layout.batch and layout.times is None and (labelled or time in observations.dims):
-        if labelled or observations.sizes[time] != layout.batch[layout.time]:
-            raise ValueError(
-                "The ensemble's time dimension has no labels to match the observations by. Add them with assign_coords."
-            )
+    if layout.time in layout.batch and layout.times is None:
+        size = layout.batch[layout.time]
+        if labelled or observations.sizes.get(time, size) != size:
+            raise ValueError("The ensemble's time dimension has no labels to match observations by. Use assign_coords.")
     if time in observations.dims and not labelled and not cycling and (layout.times is None or not layout.times.ndim):
         observations = observations.assign_coords({time: np.arange(observations.sizes[time])})
     if not cycling and layout.times is not None and (layout.time in layout.batch or options.window is not None):

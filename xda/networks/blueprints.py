@@ -47,7 +47,7 @@ class LayeredBlueprint(Blueprint):
     ) -> None:
         self._sizes, self._activation, self._masks = tuple(sizes), activation, masks
         self.inputs, self.outputs, self.frozen = padded[0], padded[-1], []
-        capacities = None if masks is None else tuple(_round_up(int(mask.sum()), 512, 8) for mask in masks)
+        capacities = None if masks is None else tuple(_capacity(int(mask.sum())) for mask in masks)
         with lock:
             self.engine = _layered_engine(tuple(padded), activation, capacities)
 
@@ -108,6 +108,11 @@ def local_blueprint(wiring: Wiring, activation: str, tile_size: int) -> Blueprin
     width = next(width for width in (24, 64, MOST_INPUTS) if width >= inputs)
     padded = [width, _round_up(hidden, tile_size, 2), tile_size]
     return LayeredBlueprint([inputs, hidden, outputs], padded, activation, wiring.layers)
+
+
+def _capacity(connections: int) -> int:
+    """Two sizes serve most tiles: one for a few neighbours each, and one for a fully connected patch."""
+    return 640 if connections <= 640 else _round_up(connections, 4096, 2)
 
 
 def _round_up(size: int, least: int, factor: int) -> int:
