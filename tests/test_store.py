@@ -95,6 +95,17 @@ def test_other_settings_and_foreign_paths_are_refused(tmp_path):
         xda.open_run(store)
 
 
+def test_a_stored_run_remembers_its_batches_and_saves_elsewhere(tmp_path):
+    twin = example(3)
+    cases = replace(twin, ensemble=twin.ensemble.expand_dims(case=2))
+    run = assimilate(cases, batch_dims="case", store=tmp_path / "run.zarr")
+    assert (
+        run.score(twin.truth).rmse.dims == assimilate(cases, batch_dims="case").score(twin.truth).rmse.dims == ("case",)
+    )
+    run.analysis.to_dataset(name="q").to_zarr(tmp_path / "copy.zarr", consolidated=False)
+    xr.testing.assert_equal(xr.open_zarr(tmp_path / "copy.zarr", consolidated=False).q, run.analysis)
+
+
 def test_cycles_before_a_model_error_are_stored(tmp_path):
     twin, model = example(), xda.StepModel(lambda x, t, dt: x if t < 1.95 else x * np.nan)
     with pytest.raises(xda.ModelError) as caught, pytest.warns(Warning):

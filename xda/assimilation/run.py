@@ -34,6 +34,8 @@ class Run:
         ``epochs``; the particle filter ``effective_members``.
     smoothed : DataArray, Dataset or None
         With ``lag``, each analysis after that many later updates.
+    member_dim, batch_dims
+        The dimensions of members and of independent problems, which `score` respects.
 
     Examples
     --------
@@ -50,6 +52,7 @@ class Run:
     diagnostics: xr.Dataset
     smoothed: Any = None
     member_dim: Hashable | None = None
+    batch_dims: tuple[Hashable, ...] = ()
 
     def score(
         self, truth: Labelled, *, of: Literal["analysis", "forecast", "smoothed"] = "analysis", **options: Any
@@ -81,7 +84,9 @@ class Run:
             raise ValueError(
                 f"of must be 'analysis', 'forecast' or, for a run with lag=, 'smoothed', but found {of!r}."
             )
-        return score(getattr(self, of), truth, **{"member_dim": self.member_dim, **options})
+        return score(
+            getattr(self, of), truth, **{"member_dim": self.member_dim, "batch_dims": self.batch_dims, **options}
+        )
 
     @property
     def plot(self) -> RunPlots:

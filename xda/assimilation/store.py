@@ -81,7 +81,7 @@ class RunStore:
         return self._open(self.path / "checkpoint" / str(cycles), consolidated=False).load()
 
     def _open(self, path: Path, consolidated: bool) -> xr.Dataset:
-        return xr.open_zarr(path, consolidated=consolidated, zarr_format=2, decode_timedelta=True)
+        return _plain(xr.open_zarr(path, consolidated=consolidated, zarr_format=2, decode_timedelta=True))
 
     def read(self) -> Run:
         root = self.root()
@@ -97,6 +97,7 @@ class RunStore:
             final=_unpack(checkpoint, "final", about),
             diagnostics=diagnostics,
             member_dim=about["member"],
+            batch_dims=tuple(about["batch"]),
             **parts,
         )
 
@@ -129,7 +130,8 @@ class RunStore:
             self._extend(dataset, checkpoint, run, time)
             return
         about = {
-            "time": time, "member": run.member_dim, "diagnostics": list(run.diagnostics.data_vars),
+            "time": time, "member": run.member_dim, "batch": run.batch_dims,
+            "diagnostics": list(run.diagnostics.data_vars),
             "variables": None if isinstance(run.final, xr.DataArray) else list(run.final.data_vars),
             "name": getattr(run.final, "name", None) if isinstance(run.final, xr.DataArray) else None,
         }  # fmt: skip
@@ -199,10 +201,15 @@ class RunStore:
             os.close(descriptor)
 
 
-def _write(dataset: xr.Dataset, path: Path, **options: Any) -> None:
-    dataset = dataset.compute()
+def _plain(dataset: xr.Dataset) -> xr.Dataset:
+    """Without the codecs and chunks of the file that it came from, which another file may not accept."""
     for variable in dataset.variables.values():
         variable.encoding = {key: value for key, value in variable.encoding.items() if key == "grid_mapping"}
+    return dataset
+
+
+def _write(dataset: xr.Dataset, path: Path, **options: Any) -> None:
+    dataset = _plain(dataset.compute())
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*(bounds|Object at)")
         dataset.to_zarr(path, zarr_format=2, **options)

@@ -70,6 +70,7 @@ def update(
         final,
         label_diagnostics(layout, table, filter, collect, rows),
         member_dim=layout.member,
+        batch_dims=tuple(layout.batch),
     )
 
 
