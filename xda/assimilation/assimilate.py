@@ -130,14 +130,8 @@ def label_run(layout: Layout, table: Table, filter: Filter, loop: Loop, collect:
     smoothed = label_series(layout, loop, collect, "smoothed", stamps) if loop.lag else None
     end = table.times[rows[-1], ...] if rows else loop.start
     final = label_ensemble(layout, collect, "final", {layout.member: layout.members}, layout.time_coordinate(end))
-    return Run(
-        analysis,
-        forecast,
-        final,
-        label_diagnostics(layout, table, filter, collect, rows),
-        smoothed,
-        layout.member,
-    )
+    diagnostics = label_diagnostics(layout, table, filter, collect, rows)
+    return Run(analysis, forecast, final, diagnostics, smoothed, layout.member, tuple(layout.batch))
 
 
 @dataclass(frozen=True)
