@@ -32,8 +32,9 @@ def test_the_hard_case():
     linear = rmse(twin, model, xda.EnKF(localization=taper, inflation=1.05))
     assert rmse(twin, model, xda.MLEnCMF(localization=taper)) < 0.92 * linear
     assert rmse(twin, model, xda.LLEnCMF(localization=xda.GaspariCohn(3), inflation=1.18)) < 1.21  # the paper's
+    # No taper, as the manual advises: it would act on the previous time, whose correlations lie elsewhere.
     for kind in (xda.EnKF, xda.ETKF):
-        assert rmse(twin, model, kind(localization=taper, inflation=1.08), iterations=3) < 0.7 * linear
+        assert rmse(twin, model, kind(inflation=1.15), iterations=3) < 0.7 * linear
 
 
 def test_a_twins_truth_does_not_depend_on_the_members():
