@@ -173,6 +173,11 @@ class RunStore:
         self._zarr.consolidate_metadata(self.path, zarr_format=2)
         self._keep_checkpoint(stored + count)
 
+    def tidy(self) -> None:
+        """Remove the half-written files that Zarr leaves when its process is killed."""
+        for leftover in self.path.rglob("*.partial"):
+            leftover.unlink()
+
     def _keep_checkpoint(self, cycles: int) -> None:
         for other in (self.path / "checkpoint").iterdir():
             if other.is_dir() and other.name != str(cycles):

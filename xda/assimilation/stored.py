@@ -75,6 +75,7 @@ class _StoredRun:
         self._row, self._earlier = 0, np.empty(0)
         if root is not None:
             self._resume(root, described, states)
+            store.tidy()
 
     def _row_checksums(self) -> np.ndarray:
         """For each time, a check of the observations' values, errors and places in every run."""
