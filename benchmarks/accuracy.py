@@ -96,7 +96,6 @@ def options() -> str:
     """Other options on Lorenz-63"""
     case, lighter = "lorenz63-0.5", {"folds": 3, "samples": 3000, "epochs": 8}
     rows = [
-        ("ML-EnCMF, learned spread", 200, MLEnCMF(learn_spread=True), 1),
         ("ML-EnCMF, learned spread", 200, MLEnCMF(learn_spread=True, **lighter), 3),
         ("EnKF", 200, EnKF(), 3),
         ("LL-EnCMF", 200, xda.LLEnCMF(), 4),

@@ -32,11 +32,11 @@ def problem(values: int, count: int, seed: int) -> tuple[xr.DataArray, xr.DataAr
 
 
 def analyse(name: str, values: int, count: int, threads: int) -> dict[str, float]:
-    """With `threads`, in 16 chunks under Dask."""
+    """With `threads`, in 8 chunks under Dask."""
 
     def work(ensemble: xr.DataArray, observed: xr.DataArray, taper: xda.GaspariCohn) -> xr.DataArray:
         if threads:
-            ensemble = ensemble.chunk(latitude=-(-ensemble.sizes["latitude"] // 16))
+            ensemble = ensemble.chunk(latitude=-(-ensemble.sizes["latitude"] // 8))
         return ensemble.da.update(observed, FILTERS[name](localization=taper), seed=0).compute(num_workers=threads or 1)
 
     ensemble, _, observed, taper = problem(2500, 2500 * count // values, seed=1)

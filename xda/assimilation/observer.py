@@ -6,6 +6,7 @@ import numpy as np
 
 from xda.assimilation.plan import Plan
 from xda.filters.noise import GaussianNoise, Noise
+from xda.geometry.interpolation import interpolate
 from xda.geometry.neighbours import Neighbours
 from xda.labels.layout import Index
 from xda.labels.operators import Interpolation
@@ -26,7 +27,7 @@ class Selection:
 
 
 class Observer:
-    """`sample` is the state, its sorted `columns` that the observations touch, or an operator's result."""
+    """`sample` is the state, its `columns` that the observations touch, or an operator's result."""
 
     def __init__(
         self,
@@ -61,7 +62,7 @@ class Observer:
         if self._weights is None:
             return sample.take(self._columns[row], axis=1)
         points = self._plan.points[row]
-        return np.einsum("ijk,jk->ij", sample[:, self._cells[points]], self._weights[points], order="C")
+        return interpolate(sample, self._cells[points], self._weights[points])
 
     def select(self, row: int, rejected: np.ndarray | None = None) -> Selection | None:
         """The observations to use at this row, or None if there are none."""

@@ -129,15 +129,13 @@ def _sample(plan: Plan, block: Block) -> tuple[np.ndarray, np.ndarray | None]:
     part = Part.of(plan.layout, block.arrays, block.ranges)
     part.find_mask(state)
     touched = np.flatnonzero(np.isin(part.columns, plan.operator.stencil.cells))
-    return state[:, touched], part.columns[touched]
+    return state.take(touched, axis=1), part.columns[touched]
 
 
 def _merge(samples: list[tuple[np.ndarray, Any]]) -> tuple[np.ndarray, np.ndarray | None]:
     if samples[0][1] is None:
         return samples[0]
-    columns = np.concatenate([sample[1] for sample in samples])
-    order = np.argsort(columns)
-    return np.concatenate([sample[0] for sample in samples], axis=1).take(order, axis=1), columns[order]
+    return np.concatenate([sample[0] for sample in samples], axis=1), np.concatenate([sample[1] for sample in samples])
 
 
 @dataclass(frozen=True)

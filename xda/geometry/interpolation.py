@@ -5,6 +5,8 @@ from itertools import combinations
 
 import numpy as np
 
+from xda.support.jit import kernel
+
 # A label saved as float32 must still match: this is a few of its round-off steps.
 _RELATIVE_TOLERANCE = 3e-7
 
@@ -27,6 +29,17 @@ class Stencil:
     @property
     def nearest(self) -> np.ndarray:
         return np.take_along_axis(self.cells, self.weights.argmax(1)[:, None], 1)[:, 0]
+
+
+@kernel()
+def interpolate(fields: np.ndarray, cells: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Each row of `fields` at the points of a stencil."""
+    result = np.zeros((len(fields), len(cells)))
+    for row in range(len(fields)):
+        for point in range(len(cells)):
+            for corner in range(cells.shape[1]):
+                result[row, point] += weights[point, corner] * fields[row, cells[point, corner]]
+    return result
 
 
 def along_axis(grid: np.ndarray, points: np.ndarray, period: float = 0.0, exact: bool = False) -> Stencil:

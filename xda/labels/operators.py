@@ -40,8 +40,11 @@ class Interpolation:
         return np.stack([(weights * np.sqrt(cells + 1.0)).sum(1).round(4), np.concatenate(self.nearest)])
 
     def masked(self, valid: np.ndarray, columns: np.ndarray | None = None) -> Stencil:
-        """The stencil on a state, or on its sorted `columns`, whose `valid` cells are the unmasked ones."""
-        cells = self.stencil.cells if columns is None else np.searchsorted(columns, self.stencil.cells)
+        """The stencil on a state, or on some `columns` of it, whose `valid` cells are the unmasked ones."""
+        cells = self.stencil.cells
+        if columns is not None:
+            order = np.argsort(columns, kind="stable")
+            cells = order[np.searchsorted(columns[order], cells)]
         weights = self.stencil.weights * valid[cells]
         total = weights.sum(1, keepdims=True)
         placed = total >= _LEAST_WEIGHT

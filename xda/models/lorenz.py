@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from xda.models.base import Coordinates, Fields, Model, check_one_field
-from xda.models.runge_kutta import runge_kutta
+from xda.models.runge_kutta import HALO, from_scratch, runge_kutta
 from xda.support.checks import check_count
 from xda.support.jit import kernel
 
@@ -16,33 +16,34 @@ _LANES63, _LANES96 = 32, 8
 @kernel(inline=True)
 def _lorenz63(time: float, q: np.ndarray, parameters: np.ndarray, out: np.ndarray) -> None:
     for lane in range(_LANES63):
-        x, y, z = q[lane], q[_LANES63 + lane], q[2 * _LANES63 + lane]
+        x, y, z = q[HALO * _LANES63 + lane], q[(HALO + 1) * _LANES63 + lane], q[(HALO + 2) * _LANES63 + lane]
         out[lane] = parameters[0, lane] * (y - x)
         out[_LANES63 + lane] = x * (parameters[1, lane] - z) - y
         out[2 * _LANES63 + lane] = x * y - parameters[2, lane] * z
 
 
 @kernel(inline=True)
-def _lorenz96(time: float, q: np.ndarray, parameters: np.ndarray, out: np.ndarray) -> None:
-    length, forcing = parameters.shape[1], parameters[0]
-    one, two, three = _LANES96, 2 * _LANES96, 3 * _LANES96
-    beyond, wrapped = q[length:], out[length:]
-    for k in range(three):
-        beyond[k] = q[k]
-    for k in range(length):
-        out[k + two] = (q[k + three] - q[k]) * q[k + one] - q[k + two] + forcing[k]
-    for k in range(two):
-        out[k] = wrapped[k]
+def _close_ring(time: float, q: np.ndarray, parameters: np.ndarray, scratch: np.ndarray) -> None:
+    length = np.uint64(parameters.shape[1])  # unsigned, which spares numba's check for negative indices
+    for k in range(2 * _LANES96):
+        q[k] = q[length + np.uint64(k)]
+    for k in range(2 * _LANES96, 3 * _LANES96):
+        q[length + np.uint64(k)] = q[k]
+
+
+@kernel(inline=True)
+def _lorenz96(q: np.ndarray, parameters: np.ndarray, scratch: np.ndarray, k: int) -> float:
+    return (q[k + 3 * _LANES96] - q[k]) * q[k + _LANES96] - q[k + 2 * _LANES96] + parameters[0, k]
 
 
 @kernel()
 def _advance63(state: np.ndarray, parameters: np.ndarray, start: float, step: float, steps: int) -> np.ndarray:
-    return runge_kutta(_lorenz63, _LANES63, state, parameters, start, step, steps)
+    return runge_kutta(_lorenz63, from_scratch, _LANES63, state, parameters, start, step, steps)
 
 
 @kernel()
 def _advance96(state: np.ndarray, parameters: np.ndarray, start: float, step: float, steps: int) -> np.ndarray:
-    return runge_kutta(_lorenz96, _LANES96, state, parameters, start, step, steps)
+    return runge_kutta(_close_ring, _lorenz96, _LANES96, state, parameters, start, step, steps)
 
 
 @dataclass(frozen=True, repr=False)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from xda.models.base import Fields, Model, check_one_field
-from xda.models.runge_kutta import runge_kutta
+from xda.models.runge_kutta import HALO, from_scratch, runge_kutta
 
 
 @dataclass(frozen=True, repr=False)
@@ -71,7 +71,8 @@ def _compile(function: Callable[..., Any], shape: tuple[int, ...], count: int) -
     from numba.np.unsafe.ndarray import to_fixed_tuple
 
     user = function if hasattr(function, "py_func") else numba.njit(function, error_model="numpy", boundscheck=True)
-    scheme, padded, size = runge_kutta.compiled(), count + 1, int(np.prod(shape))
+    scheme, read = runge_kutta.compiled(), from_scratch.compiled()
+    padded, size = count + 1, int(np.prod(shape))
 
     @numba.njit(nogil=True)
     def tendency(time: float, x: np.ndarray, parameters: np.ndarray, out: np.ndarray) -> None:
@@ -80,7 +81,7 @@ def _compile(function: Callable[..., Any], shape: tuple[int, ...], count: int) -
         for i in range(count):
             values[i + 1] = parameters[i, 0]
         arguments = to_fixed_tuple(values, padded)  # type: ignore[call-arg, var-annotated]
-        slope = np.asarray(user(time, x[:size].copy().reshape(shape), *arguments[1:])).ravel()
+        slope = np.asarray(user(time, x[HALO : HALO + size].copy().reshape(shape), *arguments[1:])).ravel()
         if len(slope) != size:
             raise ValueError("tendency must return an array of the same shape as x")
         for i in range(size):
@@ -88,6 +89,6 @@ def _compile(function: Callable[..., Any], shape: tuple[int, ...], count: int) -
 
     @numba.njit(nogil=True)
     def integrate(state: np.ndarray, parameters: np.ndarray, start: float, step: float, steps: int) -> np.ndarray:
-        return scheme(tendency, 1, state, parameters, start, step, steps)
+        return scheme(tendency, read, 1, state, parameters, start, step, steps)
 
     return integrate

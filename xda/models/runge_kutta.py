@@ -6,13 +6,20 @@ import numpy as np
 
 from xda.support.jit import kernel
 
-# Values past the end of x and out that a tendency may use, to unroll a ring into one straight loop.
-SPARE = 3
+# Room on either side of the state, in values, in which a model may repeat the other end of a ring.
+HALO = 2
+
+
+@kernel(inline=True)
+def from_scratch(x: np.ndarray, parameters: np.ndarray, scratch: np.ndarray, k: int) -> float:
+    """The `slope` of a model whose `prepare` leaves its whole tendency in `scratch`."""
+    return scratch[k]
 
 
 @kernel(inline=True)
 def runge_kutta(
-    tendency: Any,
+    prepare: Any,
+    slope: Any,
     lanes: int,
     state: np.ndarray,
     parameters: np.ndarray,
@@ -22,41 +29,46 @@ def runge_kutta(
 ) -> np.ndarray:
     """Advance (members, values), with `lanes` members side by side for the vector registers.
 
-    In ``tendency(t, x, parameters, out)``, ``x[i * lanes + lane]`` is value i of one member, and each row of
-    ``parameters`` is laid out like ``x``. A short last block is padded, so that every member meets the same
-    instructions and its result does not depend on chunking.
+    At each stage ``prepare(t, x, parameters, scratch)`` runs once, then ``slope(x, parameters, scratch, k)``
+    gives the tendency of entry k = value * lanes + lane, which lies at ``x[HALO * lanes + k]``. Asking
+    entry by entry lets a cheap tendency fuse with the stage's own arithmetic. A short last block is padded,
+    so that every member meets the same instructions and its result does not depend on chunking.
     """
     members, size = state.shape
     result = np.empty((members, size))
-    length = size * lanes
+    length, halo = size * lanes, HALO * lanes
     # The work arrays start on cache lines, or every wide load would straddle two.
-    room = (length + SPARE * lanes + 7) // 8 * 8
-    memory = np.empty((4 + parameters.shape[1]) * room + 8)
-    skip = (64 - np.int64(memory.ctypes.data % 64)) // 8
-    x, stage = memory[skip : skip + room], memory[skip + room : skip + 2 * room]
-    slope, total = memory[skip + 2 * room : skip + 3 * room], memory[skip + 3 * room : skip + 4 * room]
-    block_parameters = memory[skip + 4 * room :][: parameters.shape[1] * length].reshape(parameters.shape[1], length)
+    room = (length + 2 * halo + 7) // 8 * 8
+    memory = np.empty((5 + parameters.shape[1]) * room + 8)
+    memory = memory[(64 - np.int64(memory.ctypes.data % 64)) // 8 :]
+    x, one, other = memory[:room], memory[room : 2 * room], memory[2 * room : 3 * room]
+    last, scratch = memory[3 * room : 4 * room], memory[4 * room : 5 * room]
+    values = memory[5 * room :][: parameters.shape[1] * length].reshape(parameters.shape[1], length)
     for first in range(0, members, lanes):
         for lane in range(lanes):
             member = min(first + lane, members - 1)
             for i in range(size):
-                x[i * lanes + lane] = state[member, i]
+                x[halo + i * lanes + lane] = state[member, i]
                 for j in range(parameters.shape[1]):
-                    block_parameters[j, i * lanes + lane] = parameters[member, j]
+                    values[j, i * lanes + lane] = parameters[member, j]
         for count in range(steps):
             time = start + count * step
-            tendency(time, x, block_parameters, total)
+            prepare(time, x, values, scratch)
             for k in range(length):
-                stage[k] = x[k] + 0.5 * step * total[k]
-            for advance in (0.5 * step, step):
-                tendency(time + 0.5 * step, stage, block_parameters, slope)
-                for k in range(length):
-                    total[k] += 2.0 * slope[k]
-                    stage[k] = x[k] + advance * slope[k]
-            tendency(time + step, stage, block_parameters, slope)
+                one[halo + k] = x[halo + k] + step / 2 * slope(x, values, scratch, k)
+            prepare(time + step / 2, one, values, scratch)
             for k in range(length):
-                x[k] += step / 6.0 * (total[k] + slope[k])
+                other[halo + k] = x[halo + k] + step / 2 * slope(one, values, scratch, k)
+            prepare(time + step / 2, other, values, scratch)
+            for k in range(length):
+                last[halo + k] = x[halo + k] + step * slope(other, values, scratch, k)
+            prepare(time + step, last, values, scratch)
+            # The first three slopes are still there, in the stages that they led to.
+            for k in range(length):
+                here = x[halo + k]
+                moved = (one[halo + k] - here) + 2 * (other[halo + k] - here) + (last[halo + k] - here)
+                x[halo + k] = here + (moved * (1 / 3) + step / 6 * slope(last, values, scratch, k))
         for lane in range(min(lanes, members - first)):
             for i in range(size):
-                result[first + lane, i] = x[i * lanes + lane]
+                result[first + lane, i] = x[halo + i * lanes + lane]
     return result

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from xda.models.base import Coordinates, Fields, Model
-from xda.models.runge_kutta import runge_kutta
+from xda.models.runge_kutta import HALO, from_scratch, runge_kutta
 from xda.support.checks import check_count
 from xda.support.jit import kernel
 
@@ -20,7 +20,10 @@ def _tendency(time: float, q: np.ndarray, parameters: np.ndarray, out: np.ndarra
     """Centred differences in vector-invariant form, with the mass equation in flux form."""
     length = parameters.shape[1]
     size = int(np.sqrt(length // (3 * _LANES)) + 0.5)
-    state, slope = q[:length].reshape(3, size, size, _LANES), out[:length].reshape(3, size, size, _LANES)
+    state, slope = (
+        q[HALO * _LANES :][:length].reshape(3, size, size, _LANES),
+        out[:length].reshape(3, size, size, _LANES),
+    )
     h, u, v = state[0], state[1], state[2]
     for j in range(size):
         north, south = (j + 1) % size, (j - 1) % size
@@ -47,7 +50,7 @@ def _tendency(time: float, q: np.ndarray, parameters: np.ndarray, out: np.ndarra
 
 @kernel()
 def _advance(state: np.ndarray, parameters: np.ndarray, start: float, step: float, steps: int) -> np.ndarray:
-    return runge_kutta(_tendency, _LANES, state, parameters, start, step, steps)
+    return runge_kutta(_tendency, from_scratch, _LANES, state, parameters, start, step, steps)
 
 
 @dataclass(frozen=True, repr=False)
