@@ -46,7 +46,7 @@ def against_numpy() -> str:
     twin = xda.twin_experiment(
         model, members=400, cycles=1, interval=0.4, observe={"state": slice(1, None, 2)}, error_std=0.5**0.5, seed=0
     )
-    prior, observed, perturbed = twin.ensemble, twin.observations[0], []
+    prior, observed, perturbed = twin.ensemble.da.forecast(model, 0.4), twin.observations[0], []
 
     class Recording(xda.LLEnCMF):
         def estimate(self, problem: xda.Problem, noisy: np.ndarray, rng: np.random.Generator) -> xda.MeanMap:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -91,13 +91,14 @@ class LearnedMap(MeanMap):
             residuals = np.subtract(anomalies[:, :, None], fitted, out=fitted).reshape(-1, members * draws).T
             # What is left of a constant is round-off, not something to learn.
             floor, own = 1e-13 * np.abs(self._linear.mean[layout.values]), np.random.default_rng([seed, *name])
-            self._corrections.append(correction := self._train(layout, standardized, residuals, floor, own))
+            correction, predictions = self._train(layout, standardized, residuals, floor, own)
+            self._corrections.append(correction)
             self._weight[layout.values] = correction.weight
             if settings.learn_spread:
-                explained = self._folds.by_sample(correction.trained.predictions)[:, : len(layout.values)]
+                explained = self._folds.by_sample(predictions)[:, : len(layout.values)]
                 sizes = np.abs(residuals - explained * correction.factor)
                 relative = np.divide(sizes, sizes.mean(0), out=np.ones_like(sizes), where=sizes.mean(0) > floor)
-                self._spreads.append(self._train(layout, standardized, relative - 1, 0.0, own))
+                self._spreads.append(self._train(layout, standardized, relative - 1, 0.0, own)[0])
             progress.advance()
         progress.close()
 
@@ -144,7 +145,8 @@ class LearnedMap(MeanMap):
         residuals: np.ndarray,
         floor: np.ndarray | float,
         rng: np.random.Generator,
-    ) -> Correction:
+    ) -> tuple[Correction, np.ndarray]:
+        """The correction, and its held-out predictions, which are too large to keep for every tile."""
         settings, folds, blueprint, size = self._settings, self._folds, layout.blueprint, len(layout.values)
         scale = np.sqrt(np.einsum("ij,ij->j", residuals, residuals) / len(residuals)) * layout.reached
         scale[scale <= floor] = 0
@@ -165,7 +167,9 @@ class LearnedMap(MeanMap):
         )  # fmt: skip
         predictions, actual = folds.held_out(trained.predictions[:, :size], targets[:size])
         weight = (shrinkage if settings.selection == "shrink" else switch)(predictions, actual) * (scale > 0)
-        return Correction(layout, trained, weight, weight * scale)
+        return Correction(
+            layout, replace(trained, predictions=np.empty(0)), weight, weight * scale
+        ), trained.predictions
 
     def _add(
         self, result: np.ndarray, corrections: list[Correction], observed: np.ndarray, held_out: bool
