@@ -32,9 +32,17 @@ def test_the_hard_case():
     linear = rmse(twin, model, xda.EnKF(localization=taper, inflation=1.05))
     assert rmse(twin, model, xda.MLEnCMF(localization=taper)) < 0.92 * linear
     assert rmse(twin, model, xda.LLEnCMF(localization=xda.GaspariCohn(3), inflation=1.18)) < 1.21  # the paper's
-    # No taper, as the manual advises: it would act on the previous time, whose correlations lie elsewhere.
-    for kind in (xda.EnKF, xda.ETKF):
-        assert rmse(twin, model, kind(inflation=1.15), iterations=3) < 0.7 * linear
+
+
+@pytest.mark.parametrize("kind", [xda.EnKF, xda.ETKF])
+def test_iterating_improves_a_long_cycle(kind):
+    """Single cycles from the same starts: in a short free run, one lost track would decide the comparison."""
+    model, errors = xda.Lorenz96(), []
+    for seed in range(60):
+        twin = xda.twin_experiment(model, members=100, cycles=1, initial_std=0.25, seed=seed, **HARD)
+        errors.append([rmse(twin, model, kind(), skip=0, iterations=passes) for passes in (1, 3)])
+    gains = -np.diff(errors)
+    assert gains.mean() > 3 * gains.std(ddof=1) / np.sqrt(len(gains))
 
 
 def test_a_twins_truth_does_not_depend_on_the_members():
