@@ -1,6 +1,5 @@
 import json
 import multiprocessing
-import os
 import signal
 import time
 from dataclasses import replace
@@ -10,20 +9,9 @@ import numpy as np
 import pytest
 import xarray as xr
 from helpers import globe, stations
+from stored_runs import assimilate, example, write_until_killed
 
 import xda
-from xda.assimilation import stored
-
-MODEL = xda.Lorenz63(noise_std=0.1)
-FILTER = xda.EnKF(inflation=xda.AdaptiveInflation())
-
-
-def example(cycles=30):
-    return xda.twin_experiment(MODEL, members=10, cycles=cycles, interval=0.1, seed=0)
-
-
-def assimilate(twin, filter=FILTER, **options):
-    return twin.ensemble.da.assimilate(MODEL, twin.observations, filter, **{"seed": 1, **options})
 
 
 def assert_same(run, expected):
@@ -120,24 +108,9 @@ def test_format_1_still_opens():
     assert run.final.time == 2 and run.diagnostics.innovation[0] == 2 and run.smoothed.shape == (2, 3)
 
 
-def write_until_killed(store, ready, fatal_rename):
-    """Write every few cycles. Every file lands by a rename, so dying at one is dying in mid-write."""
-    stored.SEGMENT_BYTES, twin, renames, rename = 6000, example(120), [0], os.replace
-
-    def counted(*arguments, **options):
-        renames[0] += 1
-        if renames[0] == fatal_rename:
-            os.kill(os.getpid(), signal.SIGKILL)
-        rename(*arguments, **options)
-
-    os.replace = counted
-    ready.set()
-    assimilate(twin, store=store, lag=2)
-
-
 def test_a_run_killed_at_random_moments_ends_the_same(tmp_path):
     store, rng, context = tmp_path / "run.zarr", np.random.default_rng(0), multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["xda", "zarr", "numba", "dask.array", "scipy.linalg", "pytest", "iris_sample_data"])
+    context.set_forkserver_preload(["xda", "zarr", "numba", "dask.array", "scipy.linalg"])
     expected, lengths = assimilate(example(120), lag=2), []
     for attempt in range(8):
         ready, timed = context.Event(), attempt % 4 == 3
