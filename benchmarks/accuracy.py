@@ -167,7 +167,7 @@ def standard() -> str:
     rows = [
         ("sakov2012", 100, EnKF(inflation=1.01), 0.56),
         ("sakov2012", 10, xda.ETKF(inflation=1.02, rotate=True), 0.60),
-        ("sakov2012", 800, xda.ParticleFilter(bandwidth=0.7), 0.28),
+        ("sakov2012", 800, xda.ParticleFilter(bandwidth=1.15), 0.28),
         ("sakov2008", 40, EnKF(inflation=1.06), 0.22),
         ("sakov2008", 24, xda.ETKF(inflation=1.013, rotate=True), 0.18),
         ("sakov2008", 7, xda.ETKF(localization=GaspariCohn(4 * RADIUS_FACTOR), inflation=1.04, rotate=True), 0.22),
