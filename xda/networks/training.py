@@ -46,10 +46,6 @@ class Engine:
         self._sizes = [int(np.prod(shape)) for shape in self._shapes]
         self._compiled: dict[tuple, Any] = {}
 
-    @property
-    def compilations(self) -> int:
-        return len(self._compiled)
-
     def train(
         self,
         weights: np.ndarray,
