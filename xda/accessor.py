@@ -207,6 +207,7 @@ class Accessor(Generic[Ensemble]):
         keep: Literal["members", "moments"] = "members",
         store: str | os.PathLike | None = None,
         lag: int = 0,
+        lookback: int = 1,
         progress: bool | None = None,
         **options: Unpack[UpdateOptions],
     ) -> Run:
@@ -226,6 +227,10 @@ class Accessor(Generic[Ensemble]):
             interrupted run, and later observations extend it.
         lag : int, default 0
             Also update this many earlier analyses each time: a fixed-lag smoother, in ``Run.smoothed``.
+        lookback : int, default 1
+            With ``iterations``, how many cycles back the first passes start. The last passes come one cycle
+            nearer each: four passes with ``lookback=2`` start 2, 2, 1 and 0 cycles back, at six model runs
+            a member. Use it with a filter that has ``rotate=True``.
         progress : bool, optional
             By default a bar appears on long work in terminals and notebooks.
         **options
@@ -250,8 +255,8 @@ class Accessor(Generic[Ensemble]):
         >>> bool(run.score(twin.truth).rmse < 0.5)
         True
         """
-        known = read_options(options, ["keep", "store", "lag", "progress"])
-        request = read_request(self._ensemble, model, observations, filter, known, keep, lag, progress)
+        known = read_options(options, ["keep", "store", "lag", "lookback", "progress"])
+        request = read_request(self._ensemble, model, observations, filter, known, keep, lag, lookback, progress)
         return assimilate(request) if store is None else assimilate_to_store(request, store)
 
     def conditional_mean(

@@ -61,11 +61,18 @@ def read_request(
     options: Options,
     keep: str,
     lag: int,
+    lookback: int,
     progress: bool | None,
 ) -> Request:
     if keep not in ("members", "moments"):
         raise ValueError(f"keep must be 'members' or 'moments', but found {keep!r}.")
     check_count("lag", lag, least=0)
+    check_count("lookback", lookback)
+    if lookback > max(1, options.iterations - 1):
+        raise ValueError(
+            f"lookback={lookback} needs at least {lookback + 1} iterations, as each pass comes at most one cycle "
+            f"nearer, but found iterations={options.iterations}."
+        )
     time = time_name(ensemble)
     if time in ensemble.dims and time != options.member_dim:
         if ensemble.sizes[time] != 1:
@@ -97,7 +104,7 @@ def read_request(
             "Select the later ones, or correct the ensemble's time."
         )
     bar = Progress(len(table.times) * prod(layout.batch.values()), "Assimilating", progress)
-    return Request(ensemble, model, observations, filter, options, layout, table, Loop(start, keep, lag, bar))
+    return Request(ensemble, model, observations, filter, options, layout, table, Loop(start, keep, lag, lookback, bar))
 
 
 def assimilate(request: Request) -> Run:

@@ -10,8 +10,9 @@ from xda.assimilation.innovations import Innovations, Monitor
 from xda.assimilation.plan import Plan
 from xda.assimilation.results import FilterLog, by_field
 from xda.assimilation.updater import Updater
+from xda.assimilation.window import Window
 from xda.filters.moments import moments
-from xda.labels.dynamics import Stepper, legs
+from xda.labels.dynamics import Leg, Stepper, legs
 from xda.labels.layout import Index
 from xda.labels.parts import Part
 from xda.support.progress import Progress
@@ -19,22 +20,29 @@ from xda.support.progress import Progress
 
 @dataclass(frozen=True)
 class Loop:
-    """What a run keeps: all members or their moments, and how many past times it smooths."""
+    """What a run keeps (all members or their moments), how many past times it smooths, and how far passes go back."""
 
     start: np.ndarray
     keep: str
     lag: int
+    lookback: int
     progress: Progress
 
 
 @dataclass(frozen=True)
 class Carry:
-    """All that one cycle hands to the next."""
+    """All that one cycle hands to the next.
+
+    `past` holds the latest analyses as the smoother has revised them. With a lookback, `window` holds them
+    as the passes have, up to `state` itself, and `window_legs` leads from each to the next.
+    """
 
     state: np.ndarray
     time: np.ndarray
     past: list[np.ndarray] = field(default_factory=list)
     inflation: float | None = None
+    window: list[np.ndarray] = field(default_factory=list)
+    window_legs: list[Leg] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -65,19 +73,24 @@ def run_cycles(
     smoothed = np.empty((len(carry.past) + len(rows) if loop.lag else 0, *shape), dtype)
     keep = _copy if whole else moments
     past, inflation, done, left, error = carry.past, updater.inflation, 0, 0, None
-    iterated = plan.options.iterations > 1
+    recent, recent_legs, window = carry.window, carry.window_legs, None
     try:
         for row, leg in zip(rows, legs(carry.time, plan.table.times[rows.start : rows.stop]), strict=True):
             prior, revised = step(state, leg), past[:]
-            advance = partial(step, leg=leg) if iterated else None
+            if plan.options.iterations > 1:
+                forecasts_again: list = [partial(step, leg=item) for item in (*recent_legs, leg)]
+                window = Window(recent or [state], forecasts_again, kept=min(len(recent), loop.lookback - 1))
             analysis = updater.update(
-                prior, updater.sample_of(prior, leg.end), row, leg.end, leg.name, log, state, advance, revised
+                prior, updater.sample_of(prior, leg.end), row, leg.end, leg.name, log, window, revised
             )
             updater.log_residuals(updater.sample_of(analysis.state, leg.end), row, log)
             filter_log.add(done, analysis)
             keep(prior, forecasts[done])
             keep(analysis.state, analyses[done])
             state, inflation, done = analysis.state, updater.inflation, done + 1
+            if window is not None and loop.lookback > 1:
+                recent = [*window.kept, state]
+                recent_legs = [*recent_legs, leg][len(recent_legs) + 2 - len(recent) :]
             if loop.lag:
                 past = [*revised, state]
                 if len(past) > loop.lag:
@@ -103,7 +116,7 @@ def run_cycles(
         results |= by_field(kind, values, part)
     results |= by_field("final", state, part)
     time = plan.table.times[rows[done - 1], ...] if done else carry.time
-    return Segment(results, Carry(state, time, past, inflation), done, error)
+    return Segment(results, Carry(state, time, past, inflation, recent, recent_legs), done, error)
 
 
 def _copy(ensemble: np.ndarray, out: np.ndarray) -> None:

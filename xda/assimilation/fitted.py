@@ -14,7 +14,7 @@ from xda.assimilation.options import Options
 from xda.assimilation.plan import Plan, arrange, make_plan
 from xda.assimilation.results import by_field, label_ensemble
 from xda.assimilation.update import time_of, update
-from xda.assimilation.updater import Updater
+from xda.assimilation.updater import Updater, stream_name
 from xda.filters.base import Filter
 from xda.filters.conditional_mean import ConditionalMeanFilter, Fitted
 from xda.labels import times
@@ -141,7 +141,7 @@ def _fits(plan: Plan, block: Block) -> tuple[np.ndarray, list[tuple[Fitted | Non
     for row in range(len(plan.records)) if own is None else [own]:
         selection = observer.select(row)
         if selection is not last or not fits:
-            stream = f"update|{times.stream_names(time)[0]}|0"
+            stream = stream_name(times.stream_names(time)[0])
             fit = selection and updater.fitted(
                 prior, selection.of(observer.predict(updater.sample, row)), selection, stream
             )

@@ -22,7 +22,7 @@ from xda.assimilation.run import Run
 from xda.assimilation.store import CHECKSUM, RunStore
 from xda.labels import times
 from xda.labels.blocks import Output, is_lazy
-from xda.labels.dynamics import ModelError
+from xda.labels.dynamics import ModelError, legs
 from xda.labels.layout import join
 from xda.support.cache import digest
 from xda.support.settings import changed_fields, describe
@@ -70,6 +70,8 @@ class _StoredRun:
             **options, "seed": seed, "model": request.model, "filter": request.filter, "keep": request.loop.keep,
             "lag": request.loop.lag, "ensemble": np.stack(states), "start": times.stream_names(request.loop.start),
         }  # fmt: skip
+        if request.loop.lookback > 1:
+            settings["lookback"] = request.loop.lookback
         described = {name: describe(value) for name, value in settings.items()}
         self._attrs = {"xda_settings": json.dumps(described), "xda_seed": str(seed)}
         self._row, self._earlier = 0, np.empty(0)
@@ -112,12 +114,12 @@ class _StoredRun:
                     "Only later times can extend a run: choose a new store."
                 )
         self._earlier = done
-        self._carries = [
-            Carry(state, done[-1, ...], list(past), float(inflation))
-            for state, past, inflation in zip(
-                final, checkpoint["xda_past"].values, checkpoint["xda_inflation"].values, strict=True
-            )
-        ]
+        self._carries = []
+        for run, state in enumerate(final):
+            window = list(checkpoint["xda_window"].values[run]) if request.loop.lookback > 1 else []
+            between = legs(done[-len(window), ...], done[len(done) + 1 - len(window) :]) if len(window) > 1 else []
+            past, inflation = list(checkpoint["xda_past"].values[run]), float(checkpoint["xda_inflation"][run])
+            self._carries.append(Carry(state, done[-1, ...], past, inflation, window, between))
         request.loop.progress.advance(self._row * len(self._indices))
 
     def finish(self, stack: ExitStack) -> None:
@@ -189,5 +191,7 @@ class _StoredRun:
             ),
             "inflation": np.array([item.inflation for item in carries]),
         }
+        if loop.lookback > 1:
+            carry["window"] = np.array([item.window for item in carries])
         self._store.append(run, self._checksums[rows.start : rows.stop], carry, self._attrs, layout.time)
         self._carries, self._row = carries, rows.stop

@@ -1,6 +1,6 @@
 """The update of one run at one time, on plain arrays: outliers, passes, inflation, mask and bounds."""
 
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,15 +8,22 @@ import numpy as np
 from xda.assimilation.innovations import Innovations
 from xda.assimilation.observer import Observer, Selection
 from xda.assimilation.plan import Plan
+from xda.assimilation.window import Window
 from xda.filters.base import Analysis, Problem
 from xda.filters.conditional_mean import ConditionalMeanFilter, Fitted
 from xda.filters.inflation import AdaptiveInflation, inflate
 from xda.filters.moments import moments
+from xda.filters.rotation import rotate
 from xda.labels.layout import Index
 from xda.labels.operators import UserOperator
 from xda.labels.parts import Part
 from xda.support.cache import Cache, digest
 from xda.support.streams import Streams
+
+
+def stream_name(time: str, passes_left: int = 0) -> str:
+    """The random stream of one pass of the update at this time."""
+    return f"update|{time}|{passes_left}"
 
 
 class Updater:
@@ -63,11 +70,10 @@ class Updater:
         time: Any,
         stream: str,
         log: Innovations,
-        previous: np.ndarray | None = None,
-        advance: Callable[[np.ndarray], np.ndarray] | None = None,
+        window: Window | None = None,
         past: list[np.ndarray] | None = None,
     ) -> Analysis:
-        """The analysis. Earlier passes update `previous` and `advance` it again; `past` is smoothed in place."""
+        """The analysis. All passes but the last go back into the `window`, if any; `past` is smoothed in place."""
         entry, observer = row - log.rows.start, self.observer
         predicted = observer.predict(sample, row)
         before = log.before[entry]
@@ -87,20 +93,20 @@ class Updater:
                 selection.present, selection.used, selection.noise.scaled(passes), selection.neighbours
             )
 
-        state, previous = prior, prior if previous is None else previous
+        state = prior
         for count in range(passes - 1, -1, -1):
             # The same stream moves every time level, which is the update of their joint state.
-            given = (self._checked(selection.of(predicted)), selection, observed, f"update|{stream}|{count}")
-            for level, earlier in enumerate(past or ()):
-                past[level] = self._finish(self._correct(earlier, *given).state)  # type: ignore[index]
+            given = (self._checked(selection.of(predicted)), selection, observed, stream_name(stream, count))
+            if past:
+                past[:] = (self._revised(given, earlier) for earlier in past)
             if count:
-                previous = self._finish(self._correct(previous, *given).state)
-                state = previous if advance is None else advance(previous)
+                correct = partial(self._revised, given)
+                state = correct(state) if window is None else window.redo(count, correct)
                 predicted = observer.predict(self.sample_of(state, time), row)
+        if window is not None:
+            window.close(lambda earlier: self._inflated(self._correct(earlier, *given).state, earlier, 0.0))
         analysis = self._correct(state, *given)
-        if self.inflation != 1 or self._filter.relaxation:
-            inflate(analysis.state, self._filled(prior), self.inflation, float(self._filter.relaxation))
-        self._finish(analysis.state)
+        self._inflated(analysis.state, prior, float(self._filter.relaxation))
         log.inflation[entry] = self.inflation
         return analysis
 
@@ -173,9 +179,19 @@ class Updater:
                 f"{analysis.state.shape} with {np.sum(~np.isfinite(analysis.state))} that are not. "
                 "Check the scale of the state and of error_std."
             )
-        if np.may_share_memory(analysis.state, state):
+        if self._filter.rotate:
+            analysis.state = rotate(analysis.state, self._filled(state), self._streams.named(f"rotation|{stream}"))
+        elif np.may_share_memory(analysis.state, state):
             analysis.state = analysis.state.copy()
         return analysis
+
+    def _revised(self, given: tuple, ensemble: np.ndarray) -> np.ndarray:
+        return self._finish(self._correct(ensemble, *given).state)
+
+    def _inflated(self, state: np.ndarray, prior: np.ndarray, relaxation: float) -> np.ndarray:
+        if self.inflation != 1 or relaxation:
+            inflate(state, self._filled(prior), self.inflation, relaxation)
+        return self._finish(state)
 
     def _filled(self, state: np.ndarray) -> np.ndarray:
         """Masked cells as zeros: without spread, no filter moves them."""

@@ -79,6 +79,9 @@ class Filter(Settings, ABC):
         Multiplies the analysis anomalies, wherever the update changed the state.
     relaxation : float, default 0
         Moves the analysis spread this fraction of the way back to the prior spread.
+    rotate : bool, default False
+        Mix the updated members by a random rotation. It keeps their mean and covariance and makes them
+        Gaussian again, which removes the outliers that square-root filters and repeated forecasts grow.
 
     Examples
     --------
@@ -94,6 +97,7 @@ class Filter(Settings, ABC):
     localization: GaspariCohn | None = None
     inflation: float | AdaptiveInflation = 1.0
     relaxation: float = 0.0
+    rotate: bool = False
 
     # The diagnostics that `analyse` returns: numbers, and arrays with one entry per state value.
     _scalar_diagnostics: ClassVar[tuple[str, ...]] = ()
@@ -119,4 +123,4 @@ class Filter(Settings, ABC):
 
     @abstractmethod
     def analyse(self, problem: Problem, observed: np.ndarray, rng: np.random.Generator) -> np.ndarray | Analysis:
-        """The analysis ensemble (members, values), before inflation. Draw random numbers from `rng` only."""
+        """The analysis ensemble (members, values), not yet rotated or inflated. Draw from `rng` only."""

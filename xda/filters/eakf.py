@@ -7,7 +7,6 @@ import numpy as np
 
 from xda.filters.base import Filter, Problem
 from xda.filters.etkf import whitened
-from xda.filters.rotation import rotate
 from xda.support.jit import kernel
 
 
@@ -16,19 +15,13 @@ class EAKF(Filter):
     """The filter of Anderson (2003): one observation at a time, each regressed onto the state.
 
     Observations are taken in the order of the state, so the order you give them in does not matter.
-
-    Parameters
-    ----------
-    rotate : bool, default False
-        Mix the members by a random rotation that keeps mean and covariance. See `Filter` for the others.
+    See `Filter` for the options.
 
     Examples
     --------
     >>> xda.EAKF(localization=xda.GaspariCohn(10), relaxation=0.5)
     EAKF(localization=GaspariCohn(half_width=10), relaxation=0.5)
     """
-
-    rotate: bool = False
 
     @property
     def _scope(self) -> str:
@@ -41,8 +34,7 @@ class EAKF(Filter):
         increments = _adjust_observations(
             rows, innovation, *_pattern(neighbours and neighbours.observations, len(rows))
         )
-        analysis = _adjust_state(problem.state, rows, increments, *_pattern(neighbours and neighbours.state, len(rows)))
-        return rotate(analysis, problem.state, rng) if self.rotate else analysis
+        return _adjust_state(problem.state, rows, increments, *_pattern(neighbours and neighbours.state, len(rows)))
 
 
 def _pattern(taper: Any, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

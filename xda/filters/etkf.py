@@ -7,7 +7,6 @@ import numpy as np
 from xda.filters.base import Filter, Problem
 from xda.filters.local_transform import local_increments
 from xda.filters.moments import centre
-from xda.filters.rotation import rotate
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -15,20 +14,13 @@ class ETKF(Filter):
     """The symmetric square-root filter; with a localization, the LETKF of Hunt and others (2007).
 
     The LETKF analyses each state value with the observations around it, their precision tapered.
-
-    Parameters
-    ----------
-    rotate : bool, default False
-        Mix the members by a random rotation that keeps mean and covariance. It prevents the outliers
-        that square-root filters grow on nonlinear models. See `Filter` for the other options.
+    See `Filter` for the options.
 
     Examples
     --------
     >>> xda.ETKF(localization=xda.GaspariCohn(7), inflation=1.04, rotate=True)
     ETKF(localization=GaspariCohn(half_width=7), inflation=1.04, rotate=True)
     """
-
-    rotate: bool = False
 
     @property
     def _scope(self) -> str:
@@ -45,7 +37,7 @@ class ETKF(Filter):
         else:
             analysis = local_increments(problem.state, rows, innovation, problem.neighbours.state)
         analysis += problem.state
-        return rotate(analysis, problem.state, rng) if self.rotate else analysis
+        return analysis
 
 
 def whitened(problem: Problem, observed: np.ndarray, user: str) -> tuple[np.ndarray, np.ndarray]:

@@ -7,38 +7,48 @@ from xda.support.jit import kernel
 
 def rotate(analysis: np.ndarray, prior: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Mix the members of each value that the update changed."""
-    rotated = _rotation(rng.standard_normal((len(analysis), len(analysis)))) @ analysis
-    np.copyto(rotated, prior, where=(analysis == prior).all(0))
-    return rotated
+    members = len(analysis)
+    return _rotated(analysis, prior, rng.standard_normal(members * (members - 1) // 2))
 
 
 @kernel(reorder=True)
-def _rotation(basis: np.ndarray) -> np.ndarray:
-    """A uniformly random orthogonal matrix that maps the vector of ones to itself."""
-    size = len(basis)
-    unit = 1 / np.sqrt(size)
-    for k in range(size):
-        basis[0, k] = unit
-    for i in range(1, size):
-        for _ in range(2):  # Gram-Schmidt is orthogonal to round-off the second time
-            for j in range(i):
-                overlap = 0.0
-                for k in range(size):
-                    overlap += basis[i, k] * basis[j, k]
-                for k in range(size):
-                    basis[i, k] -= overlap * basis[j, k]
+def _rotated(analysis: np.ndarray, prior: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    """A uniformly random orthogonal map as a product of reflections (Stewart, 1980), which leaves out the mean."""
+    members, size = analysis.shape
+    # Row k of `normals` mirrors axis k onto a random direction of the axes from k on; row 0 onto the mean's.
+    normals, signs, first = np.zeros((members, members)), np.ones(members), 0
+    for k in range(members):
         length = 0.0
-        for k in range(size):
-            length += basis[i, k] ** 2
-        for k in range(size):
-            basis[i, k] /= np.sqrt(length)
-    # The reflection that swaps the first axis with the direction of the ones.
-    for k in range(size):
-        along = -basis[0, k]
-        for i in range(size):
-            along += unit * basis[i, k]
-        along /= 1 - unit
-        for i in range(size):
-            basis[i, k] -= along * unit
-        basis[0, k] += along
-    return basis
+        for j in range(k, members):
+            normals[k, j] = draws[first + j - k] if k else 1.0
+            length += normals[k, j] ** 2
+        first += members - k if k else 0
+        length, lead = np.sqrt(length), normals[k, k]
+        normals[k, k] += length if lead > 0 else -length
+        signs[k] = -1.0 if lead > 0 and k else 1.0
+        for j in range(k, members):
+            normals[k, j] /= np.sqrt(length * (length + abs(lead)))
+
+    rotated, values = prior.copy(), np.empty(members)
+    for i in range(size):
+        changed = False
+        for j in range(members):
+            values[j] = analysis[j, i]
+            changed |= values[j] != prior[j, i]
+        if changed:
+            _reflect(values, normals[0])
+            for k in range(members - 1, -1, -1):
+                values[k] *= signs[k]
+                _reflect(values[k:], normals[k, k:])
+            for j in range(members):
+                rotated[j, i] = values[j]
+    return rotated
+
+
+@kernel(inline=True)
+def _reflect(values: np.ndarray, normal: np.ndarray) -> None:
+    along = 0.0
+    for j in range(len(values)):
+        along += normal[j] * values[j]
+    for j in range(len(values)):
+        values[j] -= along * normal[j]
