@@ -15,8 +15,8 @@ from xda.filters.ml_encmf import MLEnCMF
 from xda.filters.noise import Gaussian
 from xda.filters.particle import ParticleFilter
 from xda.geometry.taper import GaspariCohn
-from xda.labels.dynamics import ModelError
 from xda.labels.readers import read_observations
+from xda.labels.stepping import ModelError
 from xda.models.base import Model
 from xda.models.lorenz import Lorenz63, Lorenz96
 from xda.models.ode import ODEModel

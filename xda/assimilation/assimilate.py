@@ -8,6 +8,7 @@ from math import prod
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from xda.assimilation.cycle import Carry, Loop, run_cycles
 from xda.assimilation.innovations import Monitor
@@ -18,10 +19,11 @@ from xda.assimilation.run import Run
 from xda.filters.base import Filter
 from xda.labels import times
 from xda.labels.blocks import Block, Blocks, is_lazy
-from xda.labels.dynamics import ModelError, parameter_arrays
+from xda.labels.dynamics import parameter_arrays
 from xda.labels.layout import Layout, join, read_layout
 from xda.labels.names import Labelled, check_labelled, time_name
 from xda.labels.observations import Table
+from xda.labels.stepping import ModelError
 from xda.support.checks import check_count, check_memory
 from xda.support.progress import Progress
 from xda.support.streams import resolve_seed
@@ -126,7 +128,11 @@ def label_series(layout: Layout, loop: Loop, collect: Collect, kind: str, stamps
     if loop.keep == "members":
         return label_ensemble(layout, collect, kind, {layout.time: len(stamps), layout.member: layout.members}, coords)
     return label_ensemble(
-        layout, collect, kind, {layout.time: len(stamps), "moment": 2}, coords | {"moment": list(MOMENTS)}
+        layout,
+        collect,
+        kind,
+        {layout.time: len(stamps), "moment": 2},
+        coords | {"moment": xr.Variable("moment", list(MOMENTS))},
     )
 
 

@@ -12,9 +12,10 @@ from xda.assimilation.results import FilterLog, by_field
 from xda.assimilation.updater import Updater
 from xda.assimilation.window import Window
 from xda.filters.moments import moments
-from xda.labels.dynamics import Leg, Stepper, legs
 from xda.labels.layout import Index
 from xda.labels.parts import Part
+from xda.labels.stepping import stepper
+from xda.labels.times import Leg, legs
 from xda.support.progress import Progress
 
 
@@ -63,7 +64,7 @@ def run_cycles(
     assert plan.dynamics is not None and plan.table.times is not None and plan.options.seed is not None
     updater = Updater(plan, index, part, state, carry.time, report=report)
     updater.inflation = carry.inflation or updater.inflation
-    step = Stepper(plan.dynamics, index, range(layout.members), plan.options.seed, updater.mask)
+    step = stepper(plan.dynamics, index, range(layout.members), plan.options.seed, updater.mask)
     log, filter_log = Innovations(plan, rows), FilterLog(plan.filter, len(rows), part)
 
     whole = loop.keep == "members"

@@ -9,10 +9,11 @@ import numpy as np
 from xda.assimilation.results import by_field, label_ensemble
 from xda.labels import times
 from xda.labels.blocks import Block, Blocks, prepare
-from xda.labels.dynamics import Dynamics, Stepper, legs, parameter_arrays
+from xda.labels.dynamics import Dynamics, parameter_arrays
 from xda.labels.layout import Layout, join, read_layout
 from xda.labels.names import Labelled
 from xda.labels.parts import Part
+from xda.labels.stepping import stepper
 from xda.support.streams import resolve_seed
 
 
@@ -67,9 +68,9 @@ def _forecast(plan: tuple[_Forecast, Dynamics], block: Block) -> dict[Hashable, 
         start, ends = start[own, ...], ends[own : own + 1]
     members = block.ranges.get(layout.member, range(layout.members))
     state, part = join(block.arrays), Part.of(layout)
-    step = Stepper(dynamics, block.index, members, request.seed, part.find_mask(state))
+    step = stepper(dynamics, block.index, members, request.seed, part.find_mask(state))
     order = np.argsort(times.as_numbers(ends), kind="stable")
     states = np.empty((len(ends), *state.shape))
-    for entry, leg in zip(order, legs(start, ends[order]), strict=True):
+    for entry, leg in zip(order, times.legs(start, ends[order]), strict=True):
         states[entry] = state = step(state, leg)
     return by_field("forecast", states if request.several else states[0], part)

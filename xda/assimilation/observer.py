@@ -52,6 +52,7 @@ class Observer:
         self.values, self.variances = plan.read(index, placed, report)
         self.biases = 0.0 if plan.noise is None else plan.noise.mean[plan.table.sensor_of_point[plan.points]]
         self._columns = self._cells[plan.points, 0]
+        self._everything = self._weights is None and np.array_equal(self._columns, [np.arange(sample.shape[1])])
         self._state_points = None if plan.positions is None else plan.positions.of_part(part)
         self._selections: dict[bytes, Selection | None] = {}
         self._neighbours: Neighbours | None = None
@@ -59,6 +60,8 @@ class Observer:
     def predict(self, sample: np.ndarray, row: int) -> np.ndarray:
         """(members, slots), without noise."""
         row = 0 if self._fixed else row
+        if self._everything:
+            return sample
         if self._weights is None:
             return sample.take(self._columns[row], axis=1)
         points = self._plan.points[row]

@@ -22,8 +22,8 @@ from xda.assimilation.run import Run
 from xda.assimilation.store import CHECKSUM, RunStore
 from xda.labels import times
 from xda.labels.blocks import Output, is_lazy
-from xda.labels.dynamics import ModelError, legs
 from xda.labels.layout import join
+from xda.labels.stepping import ModelError
 from xda.support.cache import digest
 from xda.support.settings import changed_fields, describe
 from xda.support.streams import resolve_seed
@@ -117,7 +117,8 @@ class _StoredRun:
         self._carries = []
         for run, state in enumerate(final):
             window = list(checkpoint["xda_window"].values[run]) if request.loop.lookback > 1 else []
-            between = legs(done[-len(window), ...], done[len(done) + 1 - len(window) :]) if len(window) > 1 else []
+            stamps = done[len(done) - len(window) :]
+            between = times.legs(stamps[0, ...], stamps[1:]) if len(window) > 1 else []
             past, inflation = list(checkpoint["xda_past"].values[run]), float(checkpoint["xda_inflation"][run])
             self._carries.append(Carry(state, done[-1, ...], past, inflation, window, between))
         request.loop.progress.advance(self._row * len(self._indices))

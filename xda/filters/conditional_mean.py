@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xda.filters.base import Analysis, Filter, Problem
+from xda.support.jit import kernel
 
 
 class MeanMap(ABC):
@@ -38,15 +39,27 @@ class Fitted:
 
     def __init__(self, mean_map: MeanMap, prior: np.ndarray, perturbed: np.ndarray) -> None:
         self.map, self._prior, self._perturbed = mean_map, prior, perturbed
-        self._at_members = mean_map.at_members(perturbed)
+        self._at_members = np.ascontiguousarray(mean_map.at_members(perturbed), float)
 
     def update(self, observed: np.ndarray) -> Analysis:
-        # The difference comes first, so that it is exactly zero where no observation reaches.
-        state = self.map(observed[None]) - self._at_members
+        at_observed, state = np.asarray(self.map(observed[None]), float), np.empty(self._prior.shape)
+        if self._at_members.shape != state.shape or at_observed.shape != (1, state.shape[1]):
+            raise ValueError(
+                f"A MeanMap must return (rows, {state.shape[1]} state values), but for {len(state)} rows and for one "
+                f"it gave the shapes {self._at_members.shape} and {at_observed.shape}."
+            )
+        _move(self._prior, at_observed, self._at_members, state)
         if (ratios := self.map._spread_ratios(observed, self._perturbed)) is not None:
             state += (ratios - 1) * (self._prior - self._at_members)
-        state += self._prior
         return Analysis(state, self.map.diagnostics)
+
+
+@kernel()
+def _move(prior: np.ndarray, at_observed: np.ndarray, at_members: np.ndarray, analysis: np.ndarray) -> None:
+    for member in range(len(prior)):
+        for i in range(prior.shape[1]):
+            # The difference comes first, so that it is exactly zero where no observation reaches.
+            analysis[member, i] = prior[member, i] + (at_observed[0, i] - at_members[member, i])
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -74,8 +87,7 @@ class ConditionalMeanFilter(Filter):
         """Fit φ. `perturbed` holds each member's predicted observations plus a draw of the noise."""
 
     def _fit(self, problem: Problem, rng: np.random.Generator) -> Fitted:
-        perturbed = problem.noise.perturbations(rng, len(problem.state))
-        perturbed += problem.predicted
+        perturbed = problem.noise.perturb(problem.predicted, rng)
         return Fitted(self.estimate(problem, perturbed, rng), problem.state, perturbed)
 
     def analyse(self, problem: Problem, observed: np.ndarray, rng: np.random.Generator) -> Analysis:

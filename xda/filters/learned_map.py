@@ -10,7 +10,7 @@ import numpy as np
 
 from xda.filters.base import Problem, Tile
 from xda.filters.conditional_mean import MeanMap
-from xda.filters.enkf import linear_map
+from xda.filters.linear_maps import linear_map
 from xda.filters.selection import Folds, shrinkage, switch
 from xda.networks.architectures import DenseNetwork, LocalNetwork
 from xda.networks.backend import check_not_forked
@@ -26,11 +26,11 @@ if TYPE_CHECKING:
 _FEWEST_MEMBERS = 5
 # Limits on the learned spread, relative to its mean: an ensemble that shrinks too far loses track.
 _LEAST_SPREAD, _MOST_RESCALING = 0.3, 2.0
-_local_layouts = Cache(budget=500)
+_local_placements = Cache(budget=500)
 
 
 @dataclass(frozen=True)
-class Layout:
+class Placement:
     """Where one network sits: it reads `observations` at its input `slots`, and corrects `values`."""
 
     blueprint: Blueprint
@@ -50,13 +50,13 @@ class Layout:
 class Correction:
     """A trained network, its selected weight, and the factor that turns its outputs into state units."""
 
-    layout: Layout
+    placement: Placement
     trained: Trained
     weight: np.ndarray
     factor: np.ndarray
 
     def __call__(self, standardized: np.ndarray) -> np.ndarray:
-        outputs = self.layout.blueprint.engine.predict(self.trained, self.layout.inputs(standardized))
+        outputs = self.placement.blueprint.engine.predict(self.trained, self.placement.inputs(standardized))
         return outputs.mT[..., : len(self.factor)] * self.factor
 
 
@@ -85,34 +85,34 @@ class LearnedMap(MeanMap):
         weights, seed = self._linear.weights(noisy), int(rng.integers(2**63))
 
         progress = Progress(len(problem.tiles), "Training tiles", None if settings._scope == "tile" else False)
-        for name, layout in self._layouts(problem):
-            anomalies = (problem.state[:, layout.values] - self._linear.mean[layout.values]).T
-            fitted = self._linear.expand(weights, layout.values).T.reshape(-1, members, draws)
+        for name, placement in self._placements(problem):
+            anomalies = (problem.state[:, placement.values] - self._linear.mean[placement.values]).T
+            fitted = self._linear.expand(weights, placement.values).T.reshape(-1, members, draws)
             residuals = np.subtract(anomalies[:, :, None], fitted, out=fitted).reshape(-1, members * draws).T
             # What is left of a constant is round-off, not something to learn.
-            floor, own = 1e-13 * np.abs(self._linear.mean[layout.values]), np.random.default_rng([seed, *name])
-            correction, predictions = self._train(layout, standardized, residuals, floor, own)
+            floor, own = 1e-13 * np.abs(self._linear.mean[placement.values]), np.random.default_rng([seed, *name])
+            correction, predictions = self._train(placement, standardized, residuals, floor, own)
             self._corrections.append(correction)
-            self._weight[layout.values] = correction.weight
+            self._weight[placement.values] = correction.weight
             if settings.learn_spread:
-                explained = self._folds.by_sample(predictions)[:, : len(layout.values)]
+                explained = self._folds.by_sample(predictions)[:, : len(placement.values)]
                 sizes = np.abs(residuals - explained * correction.factor)
                 relative = np.divide(sizes, sizes.mean(0), out=np.ones_like(sizes), where=sizes.mean(0) > floor)
-                self._spreads.append(self._train(layout, standardized, relative - 1, 0.0, own)[0])
+                self._spreads.append(self._train(placement, standardized, relative - 1, 0.0, own)[0])
             progress.advance()
         progress.close()
 
-    def _layouts(self, problem: Problem) -> Iterator[tuple[tuple[int, ...], Layout]]:
+    def _placements(self, problem: Problem) -> Iterator[tuple[tuple[int, ...], Placement]]:
         network, neighbours = self._settings._network, problem.neighbours
         if isinstance(network, LocalNetwork):
             assert neighbours is not None
 
-            def build(tile: Tile) -> Layout | None:
+            def build(tile: Tile) -> Placement | None:
                 wiring = wire(network, neighbours, tile.values)
                 if wiring is None:
                     return None
                 blueprint = local_blueprint(wiring, network.activation, tile.full_size)
-                return Layout(
+                return Placement(
                     blueprint,
                     wiring.observations,
                     np.arange(len(wiring.observations)),
@@ -123,8 +123,8 @@ class LearnedMap(MeanMap):
             for tile in problem.tiles:
                 if np.ptp(problem.state[:, tile.values], axis=0).any():
                     key = (network, neighbours.key, tile.full_size, tile.values.tobytes())
-                    if layout := _local_layouts.get(key, lambda tile=tile: build(tile)):  # type: ignore[misc]
-                        yield tile.name, layout
+                    if placement := _local_placements.get(key, lambda tile=tile: build(tile)):  # type: ignore[misc]
+                        yield tile.name, placement
             return
         size, observations = problem.state.shape[1], np.arange(problem.predicted.shape[1])
         reached = True if neighbours is None else np.diff(neighbours.state.indptr) > 0
@@ -136,19 +136,19 @@ class LearnedMap(MeanMap):
                 CustomBlueprint(network, len(problem.present), size),
                 np.flatnonzero(problem.present),
             )
-        yield (), Layout(blueprint, observations, slots, np.arange(size), reached)
+        yield (), Placement(blueprint, observations, slots, np.arange(size), reached)
 
     def _train(
         self,
-        layout: Layout,
+        placement: Placement,
         standardized: np.ndarray,
         residuals: np.ndarray,
         floor: np.ndarray | float,
         rng: np.random.Generator,
     ) -> tuple[Correction, np.ndarray]:
         """The correction, and its held-out predictions, which are too large to keep for every tile."""
-        settings, folds, blueprint, size = self._settings, self._folds, layout.blueprint, len(layout.values)
-        scale = np.sqrt(np.einsum("ij,ij->j", residuals, residuals) / len(residuals)) * layout.reached
+        settings, folds, blueprint, size = self._settings, self._folds, placement.blueprint, len(placement.values)
+        scale = np.sqrt(np.einsum("ij,ij->j", residuals, residuals) / len(residuals)) * placement.reached
         scale[scale <= floor] = 0
         targets = np.zeros((blueprint.outputs, len(residuals)), np.float32)
         np.multiply(
@@ -162,13 +162,13 @@ class LearnedMap(MeanMap):
             settings.batch_size, settings.anneal,
         )  # fmt: skip
         trained = blueprint.engine.train(
-            blueprint.initial_weights(rng, settings.folds), blueprint.frozen, layout.inputs(standardized), targets,
+            blueprint.initial_weights(rng, settings.folds), blueprint.frozen, placement.inputs(standardized), targets,
             folds.training, folds.validation, schedule,
         )  # fmt: skip
         predictions, actual = folds.held_out(trained.predictions[:, :size], targets[:size])
         weight = (shrinkage if settings.selection == "shrink" else switch)(predictions, actual) * (scale > 0)
         return Correction(
-            layout, replace(trained, predictions=np.empty(0)), weight, weight * scale
+            placement, replace(trained, predictions=np.empty(0)), weight, weight * scale
         ), trained.predictions
 
     def _add(
@@ -182,7 +182,7 @@ class LearnedMap(MeanMap):
         standardized = standardized[self._folds.members] if held_out else np.broadcast_to(standardized, shape)
         for correction in active:
             outputs = correction(standardized)
-            result[:, correction.layout.values] += (
+            result[:, correction.placement.values] += (
                 outputs.reshape(-1, outputs.shape[2])[self._folds.place] if held_out else outputs.mean(0)
             )
         return result
@@ -210,7 +210,7 @@ class LearnedMap(MeanMap):
     def networks(self) -> list[Any]:
         """The trained Keras models, tile by tile and fold by fold."""
         return [
-            correction.layout.blueprint.to_keras(
+            correction.placement.blueprint.to_keras(
                 np.asarray(weights), [np.asarray(tensor)[fold] for tensor in correction.trained.frozen]
             )
             for correction in self._corrections

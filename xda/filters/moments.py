@@ -18,19 +18,29 @@ def _average(ensemble: np.ndarray, mean: np.ndarray) -> None:
 
 
 @kernel()
-def recentre(ensemble: np.ndarray, centres: np.ndarray, mean: np.ndarray, out: np.ndarray) -> None:
-    """Put the ensemble's mean in `mean`, and in `out` the ensemble moved to have the mean `centres`."""
+def subtract_mean(ensemble: np.ndarray, mean: np.ndarray, anomalies: np.ndarray) -> None:
+    """Fill `mean` and `anomalies`."""
     _average(ensemble, mean)
     for member in range(len(ensemble)):
         for i in range(len(mean)):
-            out[member, i] = ensemble[member, i] - mean[i] + centres[i]
+            anomalies[member, i] = ensemble[member, i] - mean[i]
 
 
 def centre(ensemble: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The mean, and the anomalies from it."""
     mean, anomalies = np.empty(ensemble.shape[1]), np.empty(ensemble.shape)
-    recentre(np.ascontiguousarray(ensemble), np.zeros(len(mean)), mean, anomalies)
+    subtract_mean(np.ascontiguousarray(ensemble), mean, anomalies)
     return mean, anomalies
+
+
+@kernel()
+def add_centred(draws: np.ndarray, centres: np.ndarray, ensemble: np.ndarray) -> None:
+    """Move the draws so that their mean is `centres`, and add the ensemble to them."""
+    mean = np.empty(len(centres))
+    _average(draws, mean)
+    for member in range(len(draws)):
+        for i in range(len(mean)):
+            draws[member, i] = draws[member, i] - mean[i] + centres[i] + ensemble[member, i]
 
 
 @kernel()

@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from xda.filters.moments import recentre
+from xda.filters.moments import add_centred
+from xda.support.normal import normal
 from xda.support.settings import Settings
 
 _MOMENT_DRAWS = 20_000
@@ -69,11 +70,11 @@ class Noise(ABC):
     def require(self, what: str, user: str) -> None:  # noqa: B027
         """Refuse if the "density" or "covariance" is not known."""
 
-    def perturbations(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        """Draws with exactly the errors' mean, so that they do not move the analysis mean."""
-        draws = np.ascontiguousarray(self.sample(rng, count))
-        recentre(draws, self.mean, np.empty(len(self.mean)), centred := np.empty(draws.shape))
-        return centred
+    def perturb(self, predicted: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Add draws that have exactly the errors' mean, so that they do not move the analysis mean."""
+        draws = np.ascontiguousarray(self.sample(rng, len(predicted)))
+        add_centred(draws, self.mean, predicted)
+        return draws
 
     def whiten(self, errors: np.ndarray) -> np.ndarray:
         """Give centred errors unit covariance. The symmetric root keeps each at its own place."""
@@ -99,16 +100,12 @@ class GaussianNoise(Noise):
         if spread.ndim == 2 and np.count_nonzero(spread) > len(spread):
             self.covariance = spread
         self.mean = np.zeros(len(spread)) if mean is None else mean
-        self._biased = bool(self.mean.any())
 
     def sample(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        draws = rng.standard_normal((count, len(self.mean)))
-        if self.covariance is not None:
-            draws = draws @ self._correlation_roots[0]
-        draws *= self.std
-        if self._biased:
-            draws += self.mean
-        return draws
+        if self.covariance is None:
+            return normal(rng, count, self.mean, self.std)
+        white = rng.standard_normal((count, len(self.mean)))
+        return self.mean + white @ self._correlation_roots[0] * self.std
 
     def select(self, index: np.ndarray) -> Noise:
         spread = self.variance[index] if self.covariance is None else self.covariance[np.ix_(index, index)]

@@ -1,7 +1,6 @@
-"""Binds a model to a labelled ensemble, so that it advances the (members, values) matrix."""
+"""Binds a model to a labelled ensemble: its fields, parameters, noise and unit of time."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,55 +8,9 @@ import pandas as pd
 import xarray as xr
 
 from xda.labels import times
-from xda.labels.layout import Field, Index, Layout, join
+from xda.labels.layout import Field, Layout
 from xda.labels.observations import align_batch
 from xda.models.base import Model
-from xda.support.streams import Streams
-
-
-class ModelError(RuntimeError):
-    """The model raised an error or left the finite numbers.
-
-    Attributes
-    ----------
-    time, member
-        The labels of the time it was heading for, and of the first member that failed.
-    run : Run or None
-        From `assimilate`: the cycles that finished.
-
-    Examples
-    --------
-    >>> ensemble = xr.DataArray([1.0, 1e100], dims="member")
-    >>> try:
-    ...     ensemble.da.forecast(lambda x, lead: x * x, 1)
-    ... except xda.ModelError as error:
-    ...     print(error.time, error.member)
-    1 1
-    """
-
-    time: Any = None
-    member: Any = None
-    run: Any = None
-
-
-@dataclass(slots=True)
-class Leg:
-    """From one time to the next: as labels, as numbers, and the name of its random stream."""
-
-    start: Any
-    end: Any
-    origin: float
-    length: float
-    name: str
-
-
-def legs(start: np.ndarray, ends: np.ndarray) -> list[Leg]:
-    """The legs from `start` through each of the ascending `ends`."""
-    labels = [start[()], *ends]
-    numbers = np.concatenate([times.as_numbers(start[None]), times.as_numbers(ends)])
-    lengths = np.diff(numbers)
-    lengths[np.abs(lengths) <= times.tolerance(ends)] = 0
-    return list(map(Leg, labels, labels[1:], numbers.tolist(), lengths.tolist(), times.stream_names(ends)))
 
 
 def parameter_arrays(model: Any) -> list[Any]:
@@ -110,8 +63,8 @@ class Dynamics:
             )
         return tuple(wanted)
 
-    def _parameter(self, name: str, value: Any, fields: dict[Hashable, Field]) -> int | xr.Variable:
-        """The column of the state that holds it, or its values."""
+    def _parameter(self, name: str, value: Any, fields: dict[Hashable, Field]) -> int | float | xr.Variable:
+        """The column of the state that holds it, or its one value, or its values."""
         layout = self.layout
         if layout.names is not None and name in fields:
             if fields[name].size != 1:
@@ -121,6 +74,8 @@ class Dynamics:
             return fields[name].start
         if name in layout.frame.data_vars:
             value = layout.frame[name]
+        if isinstance(value, int | float):
+            return float(value)
         if not isinstance(value, xr.DataArray):
             value = xr.DataArray(np.asarray(value, float), dims=[layout.member, "..."][: np.ndim(value)])
         if not set(value.dims) <= {layout.member, *layout.batch}:
@@ -128,110 +83,3 @@ class Dynamics:
                 f"The parameter {name!r} may vary along {[layout.member, *layout.batch]}, but has {value.dims}."
             )
         return align_batch(value, layout, f"The parameter {name!r}", value.dims).variable
-
-
-class Stepper:
-    """Advances some members of one run."""
-
-    def __init__(self, dynamics: Dynamics, index: Index, members: range, seed: int, mask: np.ndarray | None) -> None:
-        self._dynamics, self._index, self._members, self._mask = dynamics, index, members, mask
-        layout, self._model, self._seed = dynamics.layout, dynamics.model, seed
-        if not isinstance(self._model, Model):
-            self._layout = layout.single(index, members)
-            return
-        self._streams = Streams(seed, layout.run_name(index)) if dynamics.noise.any() else None
-        self._values = np.zeros((len(members), len(dynamics.parameters)))
-        self._estimated = [(k, column) for k, column in enumerate(dynamics.parameters) if isinstance(column, int)]
-        for k, value in enumerate(dynamics.parameters):
-            if isinstance(value, xr.Variable):
-                chosen = {**index, layout.member: slice(members.start, members.stop)}
-                self._values[:, k] = (value.isel(chosen, missing_dims="ignore") if value.dims else value).values
-        # Where each of the model's arrays lies in the matrix. A user's model gets the user's order of labels.
-        self._columns = {}
-        for field, axes in dynamics.moved:
-            numbers = np.arange(field.start, field.columns.stop).reshape(field.shape)
-            variable = xr.Variable(field.dims, numbers) if self._model._grid() else layout.variable(field, numbers, ())
-            self._columns[field.name] = variable.transpose(*axes).values
-        first = next(iter(self._columns.values()))
-        self._plain = first.shape == (layout.size,) and bool((np.diff(first) == 1).all())
-
-    def __call__(self, state: np.ndarray, leg: Leg) -> np.ndarray:
-        """A new matrix at the end of the leg."""
-        if leg.length == 0:
-            return state.copy()
-        try:
-            moved = self._advance(state, leg)
-        except Exception as error:
-            raise self._failure(leg, self._first_to_raise(state, leg), f"raised {error!r}") from error
-        checked = moved
-        if self._mask is not None:
-            checked = np.delete(moved, self._mask, axis=1)
-            moved[:, self._mask] = np.nan
-        # Squares overflow before values do, and the filters take squares.
-        if not np.vdot(checked, checked) < np.inf:
-            member = int(np.argmin(np.abs(checked).max(1) < 1e150))
-            raise self._failure(leg, member, "overflowed or gave NaN", " Try a smaller dt, less inflation, or bounds=.")
-        return moved
-
-    def _advance(self, state: np.ndarray, leg: Leg) -> np.ndarray:
-        if not isinstance(self._model, Model):
-            return self._advance_labelled(state, leg)
-        unit = self._dynamics.unit
-        start, (step, steps) = leg.origin / unit, self._model._steps(leg.length / unit)
-        if self._streams is None:
-            return self._take_steps(state, start, step, steps)
-        for count in range(steps):
-            state = self._take_steps(state, start + count * step, step, 1)
-            draws = self._streams.normal_by_member(f"model|{leg.name}|{count}", self._members, state.shape[1])
-            state += np.sqrt(step) * self._dynamics.noise * draws
-        return state
-
-    def _take_steps(self, state: np.ndarray, start: float, step: float, steps: int) -> np.ndarray:
-        for k, column in self._estimated:
-            self._values[:, k] = state[:, column]
-        fields = {
-            name: state if self._plain else state.take(columns, axis=1) for name, columns in self._columns.items()
-        }
-        results = self._model._advance(fields, self._values, start, step, steps)
-        moved = None if self._plain else state.copy()
-        for name, columns in self._columns.items():
-            result = np.ascontiguousarray(results[name], float)
-            if result.shape != fields[name].shape:
-                raise ValueError(f"the result must have shape {fields[name].shape}, but has {result.shape}")
-            if moved is None:
-                return result if result.flags.writeable else result.copy()
-            moved[:, columns] = result
-        assert moved is not None
-        return moved
-
-    def _advance_labelled(self, state: np.ndarray, leg: Leg) -> np.ndarray:
-        layout = self._layout
-        ensemble = layout.label(
-            layout.split(state.copy()), [layout.member], layout.time_coordinate(np.asarray(leg.start))
-        )
-        result = self._model(ensemble, leg.end - leg.start)
-        if type(result) is not type(ensemble) or dict(result.sizes) != dict(ensemble.sizes):
-            raise ValueError(
-                f"the result must be a {type(ensemble).__name__} with sizes {dict(ensemble.sizes)}, but is a "
-                f"{type(result).__name__} with {dict(getattr(result, 'sizes', {}))}; "
-                "for NumPy functions use xda.StepModel"
-            )
-        return join(layout.strip(result.reindex_like(ensemble)))
-
-    def _first_to_raise(self, state: np.ndarray, leg: Leg) -> int | None:
-        for offset, member in enumerate(self._members):
-            try:
-                alone = Stepper(self._dynamics, self._index, range(member, member + 1), self._seed, self._mask)
-                alone._advance(state[offset : offset + 1], leg)
-            except Exception:
-                return offset
-        return None
-
-    def _failure(self, leg: Leg, offset: int | None, what: str, remedy: str = "") -> ModelError:
-        layout = self._dynamics.layout
-        member = None if offset is None else layout.label_at(layout.member, self._members[offset])
-        who = "though for no member on its own" if offset is None else f"first for {layout.member} {member}"
-        run = f" in {name}" if (name := layout.run_name(self._index)) else ""
-        error = ModelError(f"The model {what} between time {leg.start} and time {leg.end}{run}, {who}.{remedy}")
-        error.time, error.member = leg.end, member
-        return error

@@ -105,33 +105,25 @@ class Layout:
 
     def label(self, arrays: Arrays, leading: Sequence[Hashable], coords: Mapping[Any, Any] | None = None) -> Any:
         """Put the labels back on arrays whose `leading` dimensions come before the state's."""
-        # Built from the existing indexes, since aligning them again would cost more than a small forecast.
-        frame, new = (
-            self.frame,
-            xr.Coordinates(coords) if coords and any(np.ndim(item) for item in coords.values()) else None,
-        )
+        # Built from the existing indexes, since aligning or copying them would cost more than a small forecast.
+        added = xr.Coordinates(coords) if coords and any(item.ndim for item in coords.values()) else None
         kept = {
-            name: item
-            for name, item in frame.variables.items()
+            name: item.copy(deep=False)
+            for name, item in self.frame.variables.items()
             if (self.member in leading or self.member not in item.dims) and name not in (coords or ())
         }
-        indexes = {name: index for name, index in self._indexes.items() if name in kept} | (
-            dict(new.xindexes) if new else {}
-        )
-        labels = {name: item for name, item in kept.items() if name in frame.coords} | dict(
-            new.variables if new else coords or {}
-        )
+        indexes = {name: index for name, index in self._indexes.items() if name in kept}
+        labels = {name: item for name, item in kept.items() if name in self.frame.coords}
+        labels |= coords or {} if added is None else added.variables
+        indexes |= {} if added is None else added.xindexes
         for field in self.fields:
             variable = self.variable(field, arrays[field.name].astype(field.dtype, copy=False), leading)
             variable.attrs, variable.encoding = dict(field.attrs), dict(field.encoding)
             kept[field.name] = variable
         if self.names is None:
-            labelled = xr.DataArray(variable, xr.Coordinates(labels, indexes), name=field.name)
-            labelled.encoding = variable.encoding
-            return labelled
-        return xr.Dataset(
-            {name: kept[name] for name in self.names if name in kept}, xr.Coordinates(labels, indexes), frame.attrs
-        )
+            return xr.DataArray(variable, labels, name=field.name, indexes=indexes, fastpath=True)
+        variables = {name: kept[name] for name in self.names if name in kept}
+        return xr.Dataset(variables, xr.Coordinates(labels, indexes), self.frame.attrs)
 
     @cached_property
     def _indexes(self) -> dict[Hashable, Any]:

@@ -1,6 +1,7 @@
 """One arithmetic for times that are numbers, datetime64, timedelta64 or cftime dates."""
 
 import datetime
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -111,3 +112,23 @@ def nearest(times: np.ndarray, targets: np.ndarray, within: float = 0.0) -> np.n
 def stream_names(times: np.ndarray | None) -> list[str]:
     """Each time as text that names its random streams, whatever round-off it carries."""
     return [""] if times is None else [f"{number:.12g}" for number in np.atleast_1d(as_numbers(times)).tolist()]
+
+
+@dataclass(slots=True)
+class Leg:
+    """From one time to the next: as labels, as numbers, and the name of its random stream."""
+
+    start: Any
+    end: Any
+    origin: float
+    length: float
+    name: str
+
+
+def legs(start: np.ndarray, ends: np.ndarray) -> list[Leg]:
+    """The legs from `start` through each of the ascending `ends`."""
+    labels = [start[()], *ends]
+    numbers = np.concatenate([as_numbers(start[None]), as_numbers(ends)])
+    lengths = np.diff(numbers)
+    lengths[np.abs(lengths) <= tolerance(ends)] = 0
+    return list(map(Leg, labels, labels[1:], numbers.tolist(), lengths.tolist(), stream_names(ends)))

@@ -49,8 +49,11 @@ def runge_kutta(
             member = min(first + lane, members - 1)
             for i in range(size):
                 x[halo + i * lanes + lane] = state[member, i]
-                for j in range(parameters.shape[1]):
-                    values[j, i * lanes + lane] = parameters[member, j]
+            for j in range(parameters.shape[1]):
+                # Members mostly share their parameters, and then the last block's are still in place.
+                if first == 0 or values[j, lane] != parameters[member, j]:
+                    for i in range(size):
+                        values[j, i * lanes + lane] = parameters[member, j]
         for count in range(steps):
             time = start + count * step
             prepare(time, x, values, scratch)

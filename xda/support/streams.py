@@ -2,10 +2,13 @@
 
 import hashlib
 import secrets
+import struct
 
 import numpy as np
 
 from xda.support.checks import check_count
+
+_WORDS = struct.Struct("<4Q")
 
 
 def resolve_seed(seed: int | None) -> int:
@@ -21,19 +24,14 @@ class Streams:
 
     def __init__(self, seed: int, run: str = "") -> None:
         self._prefix = f"{seed}|{run}|"
-        self._bits = np.random.PCG64(0)
+        self._bits = np.random.SFC64(0)
         self._generator = np.random.Generator(self._bits)
 
     def named(self, name: str) -> np.random.Generator:
         """The stream of this name from its start. It is valid until the next call."""
         # Setting the state costs a tenth of building a generator, which shows in a short cycle.
-        key = int.from_bytes(hashlib.blake2b((self._prefix + name).encode(), digest_size=32).digest())
-        self._bits.state = {
-            "bit_generator": "PCG64",
-            "state": {"state": key >> 128, "inc": key & (1 << 128) - 1 | 1},
-            "has_uint32": 0,
-            "uinteger": 0,
-        }
+        words = _WORDS.unpack(hashlib.blake2b((self._prefix + name).encode(), digest_size=32).digest())
+        self._bits.state = {"bit_generator": "SFC64", "state": {"state": words}, "has_uint32": 0, "uinteger": 0}
         return self._generator
 
     def normal_by_member(self, name: str, members: range, size: int) -> np.ndarray:
