@@ -5,6 +5,7 @@ Finished runs are kept in ``xda-reproduce/``, which is shared with ``xda reprodu
 
 import os
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,8 @@ import xda
 from benchmarks.peers import RADIUS_FACTOR, SET_UPS
 from xda import AdaptiveInflation, EnKF, GaspariCohn, LocalNetwork, MLEnCMF
 from xda.studies.paper_tables import CASES, standard_error
-from xda.studies.reproduce import Reproduction, compute, markdown
+from xda.studies.reproduce import Reproduction, compute
+from xda.support.tables import markdown
 
 RUNS = Reproduction(Path("xda-reproduce"), workers=int(os.environ.get("XDA_WORKERS", "2")))
 HEADER = ["Case", "Filter", "N", "Passes", "RMSE", "Worst seed", "Spread", "Coverage", "Lost"]
@@ -34,6 +36,13 @@ LINEAR_96 = {
     100: EnKF(inflation=AdaptiveInflation(initial=1.1, minimum=1.1, rate=0.1)),
     400: EnKF(inflation=AdaptiveInflation(minimum=1.02, rate=0.1)),
 }
+# Rotation cuts the ensemble's tails, so inflation must answer a surprise quickly.
+_QUICK = {"initial": 1.05, "rate": 0.15}
+LOOKING_BACK = {
+    "EnKF": EnKF(rotate=True, inflation=AdaptiveInflation(minimum=1.03, **_QUICK)),
+    "ETKF": xda.ETKF(rotate=True, inflation=AdaptiveInflation(minimum=1.02, **_QUICK)),
+    "ML-EnCMF": replace(ITERATED_96[400], rotate=True, inflation=AdaptiveInflation(minimum=1.02, **_QUICK)),
+}
 
 
 def line(case: str, title: str, members: int, passes: int, study: xr.Dataset) -> list[str]:
@@ -44,15 +53,10 @@ def line(case: str, title: str, members: int, passes: int, study: xr.Dataset) ->
     ]  # fmt: skip
 
 
-def measured(case: str, title: str, members: int, filter: xda.Filter, passes: int = 1) -> list[str]:
-    name = f"{case}-{title}-{members}-{passes}".replace(" ", "").replace(",", "-")
-    return line(
-        case,
-        title,
-        members,
-        passes,
-        RUNS.measure(name, case, {0: (members, filter)}, iterations=passes).isel(setting=0),
-    )
+def measured(case: str, title: str, members: int, filter: xda.Filter, passes: int = 1, **options: int) -> list[str]:
+    name = "-".join(map(str, (case, title, members, passes, *options.values()))).replace(" ", "").replace(",", "-")
+    study = RUNS.measure(name, case, {0: (members, filter)}, iterations=passes, **options)
+    return line(case, title, members, passes, study.isel(setting=0))
 
 
 def default() -> str:
@@ -90,6 +94,12 @@ def iterated() -> str:
             *(measured("lorenz96", title, size, own[size], 4) for size in (100, 400) for title, own in filters.items()),
         ]
     )
+
+
+def lookback() -> str:
+    """Four passes on the hard case, the first two from two cycles back"""
+    rows = (measured("lorenz96", title, 400, filter, 4, lookback=2) for title, filter in reversed(LOOKING_BACK.items()))
+    return markdown([HEADER, *rows])
 
 
 def options() -> str:
@@ -181,4 +191,4 @@ def standard() -> str:
     return markdown(lines)
 
 
-TABLES = [default, tuned_enkf, iterated, options, linear, standard]
+TABLES = [default, tuned_enkf, iterated, lookback, options, linear, standard]

@@ -6,7 +6,7 @@ import numpy as np
 
 import xda
 from benchmarks.timing import compare
-from xda.studies.reproduce import markdown
+from xda.support.tables import markdown
 
 
 def numpy_forecast(state: np.ndarray, steps: int, dt: float = 0.01) -> np.ndarray:

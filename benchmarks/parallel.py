@@ -7,8 +7,8 @@ import xarray as xr
 
 import xda
 from benchmarks.timing import in_new_process, peak_gigabytes, timed
-from xda.studies.reproduce import markdown
-from xda.support.errors import require
+from xda.support.checks import require
+from xda.support.tables import markdown
 
 SCORES = dict.fromkeys(("rmse", "spread", "coverage", "crps"), 0.0)
 

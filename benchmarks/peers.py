@@ -13,8 +13,8 @@ import xarray as xr
 
 import xda
 from benchmarks.timing import compare, timed
-from xda.studies.reproduce import markdown
-from xda.support.errors import require
+from xda.support.checks import require
+from xda.support.tables import markdown
 
 # DAPPER's loc_rad is the Gaspari-Cohn half-width over this.
 RADIUS_FACTOR = 1.82

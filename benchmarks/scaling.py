@@ -5,7 +5,7 @@ import xarray as xr
 
 import xda
 from benchmarks.timing import in_new_process, peak_gigabytes, timed
-from xda.studies.reproduce import markdown
+from xda.support.tables import markdown
 
 FILTERS = {"EnKF": xda.EnKF, "LETKF": xda.ETKF, "ML-EnCMF": xda.MLEnCMF}
 CELL_KM = 3.0

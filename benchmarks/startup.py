@@ -4,7 +4,7 @@ from statistics import median
 
 import xda
 from benchmarks.timing import compare, python
-from xda.studies.reproduce import markdown
+from xda.support.tables import markdown
 
 FIRST_RESULT = """
 import xda

@@ -10,7 +10,7 @@ from benchmarks.timing import compare, timed
 from xda.networks.backend import keras
 from xda.networks.training import Engine, Schedule
 from xda.studies.paper_tables import CASES, table_filter
-from xda.studies.reproduce import markdown
+from xda.support.tables import markdown
 
 EPOCHS, BATCH, RATE = 100, 128, 0.001
 

@@ -64,9 +64,9 @@ def test_spatial_chunks_are_analysed_one_by_one(filter, client):
 
 
 def test_a_large_state_is_never_held_whole(monkeypatch):
-    from xda.assimilation import update
+    from xda.assimilation import chunks
 
-    monkeypatch.setattr(update, "_REREAD_BYTES", 0)
+    monkeypatch.setattr(chunks, "_REREAD_BYTES", 0)
     ensemble, observed = ring(size=4000)
     reads = []
     lazy = ensemble.chunk(state=500)

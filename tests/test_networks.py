@@ -88,10 +88,10 @@ def convolution(inputs, outputs):
 
 
 def test_a_users_own_model_trains_through_the_same_path():
-    q = np.random.default_rng(0).normal(size=(201, 10))
-    ensemble = xr.DataArray(np.stack([q, q**2], -1).reshape(201, 20), {"x": np.arange(20)}, ("member", "x"))
-    prior, truth = ensemble[1:], ensemble[0]
-    observed = truth[::2].where(truth.x != 4)
+    q = np.random.default_rng(0).normal(size=(300, 10))
+    ensemble = xr.DataArray(np.stack([q, q**2], -1).reshape(300, 20), {"x": np.arange(20)}, ("member", "x"))
+    prior, truth = ensemble[:200], ensemble[200:].rename(member="time").assign_coords(time=range(100))
+    observed = truth[:, ::2].where(truth.x != 4)
     learned = prior.da.ml_encmf(observed, error_std=0.1, network=convolution, learning_rate=0.02, seed=0)
     linear = prior.da.enkf(observed, error_std=0.1, seed=0)
     assert learned.da.score(truth).crps < 0.7 * linear.da.score(truth).crps

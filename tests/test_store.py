@@ -22,11 +22,13 @@ def assert_same(run, expected):
         np.testing.assert_array_equal(run.diagnostics[name], values)
 
 
-@pytest.mark.parametrize("options", [{}, {"keep": "moments", "lag": 3, "iterations": 2}])
+@pytest.mark.parametrize(
+    "options", [{}, {"keep": "moments", "lag": 3, "iterations": 2}, {"iterations": 4, "lookback": 3}]
+)
 def test_a_stored_run_extends_and_equals_one_in_memory(tmp_path, options):
     twin, store = example(), tmp_path / "run.zarr"
-    assimilate(replace(twin, observations=twin.observations[:7]), store=store, **options)
-    assimilate(replace(twin, observations=twin.observations[:12]), store=store, **options)
+    for cycles in (1, 2, 12):
+        assimilate(replace(twin, observations=twin.observations[:cycles]), store=store, **options)
     later = replace(twin, ensemble=xda.open_run(store).final, observations=twin.observations[12:])
     run = assimilate(later, store=store, seed=None, **options)
     assert run.analysis.chunks is not None

@@ -1,3 +1,6 @@
+import shutil
+from pathlib import Path
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -63,3 +66,14 @@ def test_a_foreign_folder_is_left_alone(tmp_path):
 def test_a_template_makes_it_wholly_lazy():
     study = xda.sweep(lambda a, b: pytest.fail("called"), a=range(100), b={"one": 1, "two": 2}, template=0.0)
     assert study.value.shape == (100, 2) and study.b.values.tolist() == ["one", "two"]
+
+
+def test_format_1_still_resumes(tmp_path):
+    """The stored study is of np.round. Its stand-in gives other values, which shows what was read."""
+
+    def stand_in(a, decimals):
+        return -1.0
+
+    stand_in.__module__, stand_in.__qualname__ = "numpy", "round"
+    store = shutil.copytree(Path(__file__).parent / "stores" / "sweep-format-1", tmp_path / "study")
+    assert xda.sweep(stand_in, store=store, a=[1.4, 2.6, 3.0], decimals=0).value.values.tolist() == [1, 3, -1]

@@ -16,7 +16,7 @@ from xda.studies.paper_tables import ROWS
 from xda.studies.reproduce import EXPERIMENTS, Reproduction
 from xda.support.checks import check_count
 
-_FILTERS = {
+_FILTERS: dict[str, Any] = {
     "enkf": EnKF,
     "etkf": ETKF,
     "eakf": EAKF,

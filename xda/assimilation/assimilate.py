@@ -127,13 +127,8 @@ def label_series(layout: Layout, loop: Loop, collect: Collect, kind: str, stamps
     coords: dict = layout.time_coordinate(stamps)
     if loop.keep == "members":
         return label_ensemble(layout, collect, kind, {layout.time: len(stamps), layout.member: layout.members}, coords)
-    return label_ensemble(
-        layout,
-        collect,
-        kind,
-        {layout.time: len(stamps), "moment": 2},
-        coords | {"moment": xr.Variable("moment", list(MOMENTS))},
-    )
+    coords["moment"] = xr.Variable("moment", list(MOMENTS))
+    return label_ensemble(layout, collect, kind, {layout.time: len(stamps), "moment": 2}, coords)
 
 
 def label_run(layout: Layout, table: Table, filter: Filter, loop: Loop, collect: Collect, rows: range) -> Run:

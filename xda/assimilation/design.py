@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xda.assimilation.options import Options
-from xda.assimilation.plan import Plan, arrange, make_plan
+from xda.assimilation.plan import Plan, plan_updates
 from xda.assimilation.updater import Updater
 from xda.filters.base import Filter, Problem
 from xda.filters.conditional_mean import ConditionalMeanFilter
@@ -22,7 +22,7 @@ from xda.labels.observations import Table
 from xda.labels.parts import Part
 from xda.support.checks import check_count
 from xda.support.progress import Progress
-from xda.support.streams import Streams, resolve_seed
+from xda.support.streams import Streams
 
 _FOLDS, _TEST_SAMPLES = 5, 2000
 _ATTRS = {"long_name": "expected share of the prior variance that is left"}
@@ -76,8 +76,7 @@ def _search(
             f"Judging sensors out of sample needs at least {2 * _FOLDS} members, but there are {layout.members}."
         )
     candidates = candidates.drop_vars("time", errors="ignore")
-    table = arrange(layout, candidates, options, cycling=False)
-    plan = make_plan(layout, candidates, filter, replace(options, seed=resolve_seed(options.seed)), table)
+    table, plan = plan_updates(layout, candidates, filter, options)
     return layout, table, Blocks(_Design(count), plan, layout, layout.strip(ensemble))
 
 

@@ -11,7 +11,7 @@ from xda.assimilation.options import Options
 from xda.assimilation.update import update
 from xda.filters.base import Filter
 from xda.labels.names import MEMBER_NAMES, Labelled, member_dimension
-from xda.support.errors import require
+from xda.support.checks import require
 from xda.support.files import new_path
 
 _MARK = "xda_analysis"

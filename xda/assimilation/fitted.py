@@ -11,16 +11,16 @@ import numpy as np
 import xarray as xr
 
 from xda.assimilation.options import Options
-from xda.assimilation.plan import Plan, arrange, make_plan
+from xda.assimilation.plan import Plan, plan_updates
 from xda.assimilation.results import by_field, label_ensemble
-from xda.assimilation.update import time_of, update
+from xda.assimilation.update import update
 from xda.assimilation.updater import Updater, stream_name
 from xda.filters.base import Filter
 from xda.filters.conditional_mean import ConditionalMeanFilter, Fitted
 from xda.labels import times
 from xda.labels.blocks import Block, Blocks, is_lazy
 from xda.labels.layout import join, read_layout
-from xda.labels.names import Labelled, check_labelled, time_name
+from xda.labels.names import Labelled, check_labelled, is_error, time_name
 from xda.labels.parts import Part
 from xda.support.cache import Cache
 from xda.support.streams import resolve_seed
@@ -110,19 +110,18 @@ class ConditionalMean:
         lacking = {
             name: item
             for name, item in self._sensors.coords.items()
-            if str(name).endswith("error_std") and name not in observations.coords
+            if is_error(name) and name not in observations.coords
         }
         return observations.assign_coords({name: item.reset_coords(drop=True) for name, item in lacking.items()})
 
     def _run(self, function: Any, observations: Labelled) -> tuple[Blocks, Any]:
         layout, options = self._layout, replace(self._options, window=None)
-        table = arrange(layout, observations, options, cycling=False)
-        plan = make_plan(layout, observations, self._filter, options, table, fits=self._fits)
+        table, plan = plan_updates(layout, observations, self._filter, options, self._fits)
         return Blocks(function, plan, layout, layout.strip(self._ensemble)), table
 
     def _evaluate(self, observations: Labelled, rows: int | None) -> Any:
         blocks, table = self._run(_mean, self._with_errors(observations))
-        if table.series and rows is None and self._layout.time not in self._layout.batch:
+        if table.adds_time and rows is None:
             leading = {self._layout.time: len(table.times)}
             return label_ensemble(
                 self._layout, blocks.collect, "mean", leading, self._layout.time_coordinate(table.times)
@@ -132,13 +131,12 @@ class ConditionalMean:
 
 def _fits(plan: Plan, block: Block) -> tuple[np.ndarray, list[tuple[Fitted | None, Any]]]:
     """The prior, and for each row its map and its observed values."""
-    prior, time = join(block.arrays), time_of(plan, block)
+    prior, time = join(block.arrays), plan.layout.time_at(block.index)
     updater = Updater(plan, block.index, Part.of(plan.layout), prior, time, report=not any(block.index.values()))
     updater.fits, observer = plan.fits, updater.observer
     fits: list[Any] = []
-    own = block.index.get(plan.layout.time) if plan.table.times is not None else None
     last, fit = None, None
-    for row in range(len(plan.records)) if own is None else [own]:
+    for row in plan.rows_of(block.index):
         selection = observer.select(row)
         if selection is not last or not fits:
             stream = stream_name(times.stream_names(time)[0])
@@ -156,12 +154,11 @@ def _mean(plan: Plan, block: Block) -> dict[Hashable, np.ndarray]:
     for fit in {id(fit): fit for fit, _ in fits if fit}.values():
         rows = [row for row, (own, _) in enumerate(fits) if own is fit]
         means[rows] = fit.map(np.stack([fits[row][1] for row in rows])) + 0 * prior[0]
-    several = plan.table.series and plan.layout.time not in block.index
-    return by_field("mean", means if several else means[0], Part.of(plan.layout))
+    return by_field("mean", means if plan.table.adds_time else means[0], Part.of(plan.layout))
 
 
 def _inspect(plan: Plan, block: Block) -> dict[Hashable, np.ndarray]:
     prior, fits = _fits(plan, block)
     fit = fits[0][0]
-    weight = fit.map.diagnostics.get("network_weight", 0.0) if fit else 0.0
+    weight = fit.map._diagnostics.get("network_weight", 0.0) if fit else 0.0
     return by_field("network_weight", weight + 0 * prior[0], Part.of(plan.layout))

@@ -26,7 +26,7 @@ class UpdateOptions(TypedDict, total=False):
     batch_dims: Sequence[Hashable] | str | None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Options:
     """The same options with their defaults. `update` documents them."""
 

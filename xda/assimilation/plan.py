@@ -21,6 +21,7 @@ from xda.labels.positions import Positions
 from xda.labels.units import conversion
 from xda.support.cache import Cache
 from xda.support.errors import ObservationWarning, warn
+from xda.support.streams import resolve_seed
 
 
 def arrange(layout: Layout, observations: Labelled, options: Options, cycling: bool) -> Table:
@@ -37,6 +38,15 @@ def arrange(layout: Layout, observations: Labelled, options: Options, cycling: b
     if not cycling and layout.times is not None and (layout.time in layout.batch or options.window is not None):
         targets = np.atleast_1d(layout.times)
     return Table(observations, layout, options.window, targets, by_name=options.operator is None)
+
+
+def plan_updates(
+    layout: Layout, observations: Labelled, filter: Filter, options: Options, fits: Cache | None = None
+) -> tuple[Table, Any]:
+    """The table and the plan of updates without a model."""
+    table = arrange(layout, observations, options, cycling=False)
+    options = replace(options, seed=resolve_seed(options.seed))
+    return table, make_plan(layout, observations, filter, options, table, fits=fits)
 
 
 def make_plan(
@@ -106,6 +116,13 @@ class Plan:
             self.positions = Positions(layout, filter.localization)
             placed = zip(table.variables, self.operator.fields, self.operator.nearest, strict=True)
             self.sites = self.positions.of_observations(list(placed))
+
+    def rows_of(self, index: Index) -> range:
+        """The rows of the table that one independent problem is updated with."""
+        if self.table.adds_time:
+            return range(len(self.records))
+        own = 0 if self.table.times is None else index.get(self.layout.time, 0)
+        return range(own, own + 1)
 
     def read(self, index: Index, placed: np.ndarray, report: bool) -> tuple[np.ndarray, np.ndarray]:
         """One run's values and error variances. Values at points that are not `placed` become NaN."""

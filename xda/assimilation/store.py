@@ -1,9 +1,6 @@
-"""The Zarr store of a run: its format, how it is read, and how it grows without ever being broken.
+"""Reads a run's Zarr store, and lets it grow without ever being broken.
 
-Format 1 is a Zarr v2 group. The root holds ``analysis``, ``forecast`` and ``smoothed`` (for a Dataset,
-``analysis_<variable>`` and so on), the diagnostics, and the attributes ``xda_format``, ``xda_settings`` and
-``xda_seed``. The group ``checkpoint/<cycles>`` holds what the next cycle needs. The consolidated metadata
-is written last and atomically, so the cycles that it counts are the ones that exist.
+The consolidated metadata is written last and atomically, so the cycles that it counts are the ones that exist.
 """
 
 from __future__ import annotations
@@ -20,14 +17,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xda.assimilation import store_format
 from xda.assimilation.run import Run
-from xda.support.errors import require
+from xda.support.checks import require
 from xda.support.files import check_format, new_path
-
-FORMAT = 1
-CHECKSUM = "observations_checksum"
-_KINDS = ("analysis", "forecast", "smoothed")
-_CHUNK_BYTES = 8e6
 
 
 def open_run(store: str | os.PathLike) -> Run:
@@ -73,7 +66,7 @@ class RunStore:
             attrs = json.loads((self.path / ".zmetadata").read_text())["metadata"][".zattrs"]
         except (OSError, ValueError, KeyError):
             attrs = {}
-        check_format(self.path, attrs.get("xda_format"), FORMAT, "run")
+        check_format(self.path, attrs.get("xda_format"), store_format.FORMAT, "run")
         return self._open(self.path, consolidated=True)
 
     def checkpoint(self, root: xr.Dataset) -> xr.Dataset:
@@ -89,57 +82,23 @@ class RunStore:
             checkpoint = self.checkpoint(root)
         except (FileNotFoundError, KeyError):  # the writer has moved on meanwhile
             checkpoint = self.checkpoint(root := self.root())
-        about = json.loads(root.attrs["xda_layout"])
-        parts = {kind: _unpack(root, kind, about) for kind in _KINDS}
-        diagnostics = root[about["diagnostics"]]
-        diagnostics.attrs = {}
-        return Run(
-            final=_unpack(checkpoint, "final", about),
-            diagnostics=diagnostics,
-            member_dim=about["member"],
-            batch_dims=tuple(about["batch"]),
-            **parts,
-        )
+        return store_format.stored_run(root, checkpoint)
 
     def append(
         self, run: Run, checksums: np.ndarray, carry: dict[str, np.ndarray], attrs: dict[str, Any], time: Any
     ) -> None:
         """Add the run's cycles. Its `smoothed` may start earlier, and then revises what is stored."""
-        dataset = xr.merge(
-            [_pack(getattr(run, kind), kind) for kind in _KINDS[:2]] + [run.diagnostics],
-            compat="override",
-            join="exact",
-        )
-        dataset[CHECKSUM] = (time, checksums)
-        count = dataset.sizes[time]
-        if run.smoothed is not None:
-            dataset = dataset.merge(
-                _pack(run.smoothed.isel({time: slice(-count, None)}), "smoothed"), compat="override"
-            )
-        for name in [name for name in dataset.coords if "observation" in dataset[name].dims]:
-            # Sensors may change when the run is extended, so their labels are stored for each time.
-            labels = dataset[name].variable.set_dims({time: count, "observation": dataset.sizes["observation"]})
-            dataset.coords[name] = labels.astype(object) if labels.dtype.kind == "U" else labels
-        checkpoint = _pack(run.final, "final").assign(
-            {
-                f"xda_{name}": ([f"xda_{name}_{axis}" for axis in range(values.ndim)], values)
-                for name, values in carry.items()
-            }
+        dataset, checkpoint = (
+            store_format.cycles_dataset(run, checksums, time),
+            store_format.checkpoint_dataset(run, carry),
         )
         if self.exists:
             self._extend(dataset, checkpoint, run, time)
             return
-        about = {
-            "time": time, "member": run.member_dim, "batch": run.batch_dims,
-            "diagnostics": list(run.diagnostics.data_vars),
-            "variables": None if isinstance(run.final, xr.DataArray) else list(run.final.data_vars),
-            "name": getattr(run.final, "name", None) if isinstance(run.final, xr.DataArray) else None,
-        }  # fmt: skip
-        own = run.final.attrs if isinstance(run.final, xr.Dataset) else {}
-        dataset.attrs = {**own, **attrs, "xda_format": FORMAT, "xda_layout": json.dumps(about)}
+        dataset.attrs = store_format.root_attributes(run, attrs, time)
         with new_path(self.path) as draft:
-            _write(dataset, draft, encoding=_encoding(dataset, time), consolidated=False)
-            _write(checkpoint, draft, group=f"checkpoint/{count}", mode="a", consolidated=False)
+            _write(dataset, draft, encoding=store_format.chunks_and_units(dataset, time), consolidated=False)
+            _write(checkpoint, draft, group=f"checkpoint/{len(checksums)}", mode="a", consolidated=False)
             self._zarr.consolidate_metadata(draft, zarr_format=2)
 
     def _extend(self, dataset: xr.Dataset, checkpoint: xr.Dataset, run: Run, time: Any) -> None:
@@ -153,9 +112,9 @@ class RunStore:
         self._keep_checkpoint(stored)
         _write(checkpoint, self.path, group=f"checkpoint/{stored + count}", mode="a", consolidated=False)
         if run.smoothed is not None:
-            dataset = dataset.drop_vars(list(_pack(run.smoothed, "smoothed").data_vars), errors="ignore")
+            dataset = dataset.drop_vars(list(store_format.pack(run.smoothed, "smoothed").data_vars), errors="ignore")
         additions = {
-            **({} if run.smoothed is None else _pack(run.smoothed, "smoothed").variables),
+            **({} if run.smoothed is None else store_format.pack(run.smoothed, "smoothed").variables),
             **dataset.variables,
         }
         for name, old in root.variables.items():
@@ -169,7 +128,7 @@ class RunStore:
                 window = {dim: slice(size) for dim, size in new.sizes.items()} | {
                     time: slice(sizes[time] - new.sizes[time], None)
                 }
-                array[tuple(window.values())] = _encode(new, array, name)
+                array[tuple(window.values())] = store_format.encode(new, array, name)
         self._zarr.consolidate_metadata(self.path, zarr_format=2)
         self._keep_checkpoint(stored + count)
 
@@ -218,48 +177,3 @@ def _write(dataset: xr.Dataset, path: Path, **options: Any) -> None:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*(bounds|Object at)")
         dataset.to_zarr(path, zarr_format=2, **options)
-
-
-def _encoding(dataset: xr.Dataset, time: Any) -> dict:
-    encoding: dict = {}
-    for name, variable in dataset.variables.items():
-        if time in variable.dims:
-            cycles = int(np.clip(_CHUNK_BYTES * variable.sizes[time] / max(variable.nbytes, 1), 1, 256))
-            chunks = [cycles if dim == time else size for dim, size in variable.sizes.items()]
-            while np.prod(chunks) > 2 * _CHUNK_BYTES:
-                chunks[np.argmax(chunks)] = -(-max(chunks) // 2)
-            encoding[name] = {"chunks": tuple(max(size, 1) for size in chunks)}
-    # Units fine enough for any later time.
-    kind = dataset[time].dtype.kind
-    if kind in "MOm":
-        encoding[time] |= {"units": "microseconds" + " since 1970-01-01" * (kind != "m"), "dtype": "int64"}
-    return encoding
-
-
-def _encode(variable: xr.Variable, array: Any, name: Any) -> np.ndarray:
-    values = variable.values
-    if str(array.attrs.get("units", "")).startswith("microseconds") and values.dtype.kind in "MOm":
-        encoding = {key: array.attrs[key] for key in ("units", "calendar") if key in array.attrs}
-        values = xr.conventions.encode_cf_variable(
-            xr.Variable(variable.dims, values, encoding={**encoding, "dtype": "int64"})
-        ).values
-    if array.dtype.kind in "iu" and (values % 1).any():
-        raise ValueError(f"The store holds whole numbers for {name!r}, but the new ones are not. Start a new store.")
-    return values
-
-
-def _pack(ensemble: Any, kind: str) -> xr.Dataset:
-    if isinstance(ensemble, xr.DataArray):
-        return ensemble.to_dataset(name=kind)
-    return ensemble.rename_vars({name: f"{kind}_{name}" for name in ensemble.data_vars})
-
-
-def _unpack(dataset: xr.Dataset, kind: str, about: dict) -> Any:
-    if about["variables"] is None:
-        return dataset[kind].rename(about["name"]) if kind in dataset else None
-    names = {f"{kind}_{name}": name for name in about["variables"] if f"{kind}_{name}" in dataset}
-    if not names:
-        return None
-    ensemble = dataset[list(names)].rename_vars(names)
-    ensemble.attrs = {key: value for key, value in dataset.attrs.items() if not key.startswith("xda_")}
-    return ensemble

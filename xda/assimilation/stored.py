@@ -19,13 +19,15 @@ from xda.assimilation.cycle import Carry, Segment, run_cycles
 from xda.assimilation.innovations import Monitor
 from xda.assimilation.plan import Plan
 from xda.assimilation.run import Run
-from xda.assimilation.store import CHECKSUM, RunStore
+from xda.assimilation.store import RunStore
+from xda.assimilation.store_format import CHECKSUM
 from xda.labels import times
 from xda.labels.blocks import Output, is_lazy
 from xda.labels.layout import join
 from xda.labels.stepping import ModelError
 from xda.support.cache import digest
-from xda.support.settings import changed_fields, describe
+from xda.support.descriptions import describe
+from xda.support.settings import changed_fields
 from xda.support.streams import resolve_seed
 from xda.support.threads import single_threaded
 

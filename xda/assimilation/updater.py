@@ -56,11 +56,7 @@ class Updater:
 
     def sample_of(self, state: np.ndarray, time: Any) -> np.ndarray:
         """What the observations are predicted from."""
-        return (
-            state
-            if self._operator is None
-            else self._operator(self._layout, state, time if time is None else np.asarray(time))
-        )
+        return state if self._operator is None else self._operator(self._layout, state, time)
 
     def update(
         self,

@@ -54,7 +54,7 @@ class Problem:
     noise: Noise
     neighbours: Neighbours | None
     present: np.ndarray
-    tiles: Sequence[Tile] = ()
+    _tiles: Sequence[Tile] = ()
 
 
 @dataclass(slots=True)

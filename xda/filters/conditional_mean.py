@@ -30,7 +30,7 @@ class MeanMap(ABC):
         return None
 
     @property
-    def diagnostics(self) -> dict[str, np.ndarray | float]:
+    def _diagnostics(self) -> dict[str, np.ndarray | float]:
         return {}
 
 
@@ -43,15 +43,16 @@ class Fitted:
 
     def update(self, observed: np.ndarray) -> Analysis:
         at_observed, state = np.asarray(self.map(observed[None]), float), np.empty(self._prior.shape)
-        if self._at_members.shape != state.shape or at_observed.shape != (1, state.shape[1]):
+        size = self._prior.shape[-1]
+        if self._at_members.shape != state.shape or at_observed.shape != (1, size):
             raise ValueError(
-                f"A MeanMap must return (rows, {state.shape[1]} state values), but for {len(state)} rows and for one "
+                f"A MeanMap must return (rows, {size} state values), but for {len(state)} rows and for one "
                 f"it gave the shapes {self._at_members.shape} and {at_observed.shape}."
             )
         _move(self._prior, at_observed, self._at_members, state)
         if (ratios := self.map._spread_ratios(observed, self._perturbed)) is not None:
             state += (ratios - 1) * (self._prior - self._at_members)
-        return Analysis(state, self.map.diagnostics)
+        return Analysis(state, self.map._diagnostics)
 
 
 @kernel()

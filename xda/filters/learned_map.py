@@ -84,7 +84,7 @@ class LearnedMap(MeanMap):
         self._folds = Folds(members, draws, settings.folds, rng)
         weights, seed = self._linear.weights(noisy), int(rng.integers(2**63))
 
-        progress = Progress(len(problem.tiles), "Training tiles", None if settings._scope == "tile" else False)
+        progress = Progress(len(problem._tiles), "Training tiles", None if settings._scope == "tile" else False)
         for name, placement in self._placements(problem):
             anomalies = (problem.state[:, placement.values] - self._linear.mean[placement.values]).T
             fitted = self._linear.expand(weights, placement.values).T.reshape(-1, members, draws)
@@ -120,7 +120,7 @@ class LearnedMap(MeanMap):
                     wiring.reached,
                 )
 
-            for tile in problem.tiles:
+            for tile in problem._tiles:
                 if np.ptp(problem.state[:, tile.values], axis=0).any():
                     key = (network, neighbours.key, tile.full_size, tile.values.tobytes())
                     if placement := _local_placements.get(key, lambda tile=tile: build(tile)):  # type: ignore[misc]
@@ -203,7 +203,7 @@ class LearnedMap(MeanMap):
         return np.clip(here / there, 1 / _MOST_RESCALING, _MOST_RESCALING)
 
     @property
-    def diagnostics(self) -> dict[str, np.ndarray | float]:
+    def _diagnostics(self) -> dict[str, np.ndarray | float]:
         epochs = [correction.trained.epochs.mean() for correction in self._corrections]
         return {"network_weight": self._weight, "epochs": float(np.mean(epochs or 0))}
 

@@ -23,7 +23,7 @@ class LLEnCMF(ConditionalMeanFilter):
 
     It needs the density of the errors, and many members. With a localization, weights are formed around
     each observation from tapered log-likelihoods, and each state value blends the estimates near it.
-    Half-widths of two to four observation spacings suit it: far less than the EnKF's.
+    A half-width of one and a half observation spacings suits it: far less than the EnKF's.
 
     Parameters
     ----------

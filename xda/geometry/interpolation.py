@@ -5,6 +5,7 @@ from itertools import combinations
 
 import numpy as np
 
+from xda.geometry.points import wrapped
 from xda.support.jit import kernel
 
 # A label saved as float32 must still match: this is a few of its round-off steps.
@@ -82,10 +83,7 @@ def among_points(nodes: np.ndarray, points: np.ndarray, periods: np.ndarray | No
 
     known = np.flatnonzero(np.isfinite(nodes).all(1))
     periods = np.zeros(nodes.shape[1]) if periods is None else periods
-    nodes, points = nodes[known], points.copy()
-    for axis in np.flatnonzero(periods):
-        for positions in (nodes, points):
-            positions[:, axis] = positions[:, axis] % periods[axis] % periods[axis]
+    nodes, points = wrapped(nodes[known], periods), wrapped(points, periods)
     tree = KDTree(nodes, boxsize=periods if periods.any() else None)
     cells, weights = np.zeros((len(points), 3), np.intp), np.zeros((len(points), 3))
 

@@ -58,6 +58,15 @@ def unit_vectors(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
     return np.stack([ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)], axis=-1)
 
 
+def wrapped(positions: np.ndarray, periods: np.ndarray) -> np.ndarray:
+    """Positions from 0 to below the period, on the axes that have one."""
+    positions = positions.copy()
+    for axis in np.flatnonzero(periods):
+        # Twice, because a tiny negative number wraps to the period itself.
+        positions[:, axis] = positions[:, axis] % periods[axis] % periods[axis]
+    return positions
+
+
 class PairSearch:
     """Finds which of a fixed set of targets lie near other points, with k-d trees."""
 
@@ -95,10 +104,7 @@ def _tree(points: Points, axes: np.ndarray) -> object:
     positions, periods = points.horizontal[:, axes], np.array(points.space.periods, float)[axes]
     if points.space.sphere and axes.all():
         return KDTree(unit_vectors(*positions.T), balanced_tree=False, compact_nodes=False)
-    for axis in np.flatnonzero(periods):
-        # Twice, because a tiny negative number wraps to the period itself.
-        positions[:, axis] = positions[:, axis] % periods[axis] % periods[axis]
-    return KDTree(positions, boxsize=periods if periods.any() else None, balanced_tree=False)
+    return KDTree(wrapped(positions, periods), boxsize=periods if periods.any() else None, balanced_tree=False)
 
 
 def _search(points: Points, targets: object, axes: np.ndarray, radius: float) -> Pairs:

@@ -9,7 +9,7 @@ import xarray as xr
 
 from xda.labels import times
 from xda.labels.layout import Field, Layout
-from xda.labels.observations import align_batch
+from xda.labels.matching import align_batch
 from xda.models.base import Model
 
 

@@ -7,7 +7,9 @@ import numpy as np
 import xarray as xr
 
 from xda.filters.noise import Gaussian, GaussianNoise, Noise, SampledNoise, Source
-from xda.labels.observations import Observed, Table, conform
+from xda.labels.matching import conform
+from xda.labels.names import error_coordinate
+from xda.labels.observations import Observed, Table
 from xda.labels.units import conversion
 
 
@@ -17,20 +19,19 @@ def error_std_of(variable: Observed, given: Any, units: Any) -> xr.Variable:
     if isinstance(given, Mapping):
         given = given.get(variable.name)
     if given is None:
-        names = [name for name in (f"{variable.name}_error_std", "error_std") if name in variable.data.coords]
-        if not names:
+        given = error_coordinate(variable.data)
+        if given is None:
             raise ValueError(
                 f"The error of {variable.title} is not given. Pass error_std= or noise=, "
                 "or give the observations an error_std coordinate."
             )
-        given = variable.data.coords[names[0]]
     if isinstance(given, xr.DataArray):
         if extra := set(given.dims) - set(variable.data.dims):
             raise ValueError(
                 f"error_std may have the observations' dimensions {variable.data.dims}, but also has {extra}."
             )
         own_units = given.attrs.get("units", own_units)
-        std = conform(given, variable, "error_std").variable
+        std = conform(given, variable.data, "error_std").variable
     elif np.ndim(given) == 0 and np.asarray(given).dtype.kind in "fiu":
         std = xr.Variable((), given)
     elif len(variable.dims) == 1 and np.shape(given) == (variable.sensors,):
@@ -83,7 +84,7 @@ def _covariance(covariance: Any, table: Table, size: int) -> np.ndarray:
                 numbers = xr.DataArray(np.arange(covariance.sizes[other]), dims=[dim])
                 if other in covariance.indexes:
                     numbers = numbers.assign_coords({dim: covariance.indexes[other].to_numpy()})
-                covariance = covariance.isel({other: conform(numbers, variable, "The covariance").values})
+                covariance = covariance.isel({other: conform(numbers, variable.data, "The covariance").values})
     matrix = np.asarray(covariance, float)
     if matrix.shape not in ((), (size,), (size, size)):
         raise ValueError(

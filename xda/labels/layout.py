@@ -88,12 +88,6 @@ class Layout:
             arrays[field.name] = variable.data
         return arrays
 
-    def split(self, matrix: np.ndarray) -> Arrays:
-        """Views of each field in a matrix whose last axis is the state."""
-        return {
-            field.name: matrix[..., field.columns].reshape(matrix.shape[:-1] + field.shape) for field in self.fields
-        }
-
     def variable(self, field: Field, array: Any, leading: Sequence[Hashable]) -> xr.Variable:
         """An array with `leading` dimensions, in the user's order of labels and dimensions."""
         variable = xr.Variable((*leading, *field.dims), array)
@@ -124,6 +118,15 @@ class Layout:
             return xr.DataArray(variable, labels, name=field.name, indexes=indexes, fastpath=True)
         variables = {name: kept[name] for name in self.names if name in kept}
         return xr.Dataset(variables, xr.Coordinates(labels, indexes), self.frame.attrs)
+
+    def ensemble(self, matrix: np.ndarray, time: Any) -> Any:
+        """A labelled copy of one run's (members, values), for a user's function."""
+        arrays = {field.name: matrix[:, field.columns].reshape(-1, *field.shape).copy() for field in self.fields}
+        return self.label(arrays, [self.member], None if time is None else self.time_coordinate(np.asarray(time)))
+
+    def time_at(self, index: Index) -> np.ndarray | None:
+        """The time of one independent problem."""
+        return self.times[index[self.time], ...] if self.times is not None and self.times.ndim else self.times
 
     @cached_property
     def _indexes(self) -> dict[Hashable, Any]:

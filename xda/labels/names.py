@@ -11,6 +11,7 @@ Labelled = xr.DataArray | xr.Dataset
 MEMBER_NAMES = ("member", "realization", "number", "member_id", "ens")
 VERTICAL_ROLES = ("pressure", "height", "depth", "level")
 _STANDARD_NAMES = {
+    "time": "time",
     "latitude": "latitude",
     "longitude": "longitude",
     "air_pressure": "pressure",
@@ -29,15 +30,22 @@ _COMMON_NAMES = {
 }
 
 
+def declared_role(coordinate: xr.Variable) -> str | None:
+    """What CF attributes say a variable is: "time", "latitude", "longitude", a vertical role, or None."""
+    attrs = coordinate.attrs
+    if (found := _STANDARD_NAMES.get(str(attrs.get("standard_name")))) or attrs.get("axis") == "T":
+        return found or "time"
+    match = re.fullmatch(r"degrees?_?(n|north|e|east)", str(attrs.get("units", "")).lower())
+    return match and ("latitude" if match[1][0] == "n" else "longitude")
+
+
 def role(name: Hashable, coordinate: xr.Variable) -> str | None:
-    """ "latitude", "longitude", one of VERTICAL_ROLES, or None."""
+    """Which position a coordinate gives: "latitude", "longitude", one of VERTICAL_ROLES, or None."""
     if coordinate.dtype.kind not in "fiu":
         return None
+    if declared := declared_role(coordinate):
+        return None if declared == "time" else declared
     attrs, units = coordinate.attrs, str(coordinate.attrs.get("units", "")).lower()
-    if attrs.get("standard_name") in _STANDARD_NAMES:
-        return _STANDARD_NAMES[attrs["standard_name"]]
-    if match := re.fullmatch(r"degrees?_?(n|north|e|east)", units):
-        return "latitude" if match[1][0] == "n" else "longitude"
     if re.search("bnds|bounds|error_std", str(name)):
         return None
     found = next((key for key, pattern in _COMMON_NAMES.items() if re.fullmatch(pattern, str(name).lower())), None)
@@ -83,7 +91,7 @@ def time_name(data: Labelled) -> Hashable:
     if "time" in data.dims or "time" in data.coords:
         return "time"
     for name, coordinate in data.coords.variables.items():
-        marked = coordinate.attrs.get("standard_name") == "time" or coordinate.attrs.get("axis") == "T"
+        marked = declared_role(coordinate) == "time"
         # Years that were renamed to members keep their time attributes.
         if (
             coordinate.ndim <= 1
@@ -97,6 +105,24 @@ def time_name(data: Labelled) -> Hashable:
 def variables_of(data: Labelled) -> dict[Hashable, xr.DataArray]:
     """The data variables by name; a DataArray is its own only one."""
     return {data.name: data} if isinstance(data, xr.DataArray) else dict(data.data_vars)
+
+
+def is_error(name: Hashable) -> bool:
+    """Whether a name is that of the errors of all observed variables, or of one."""
+    return str(name).endswith("error_std")
+
+
+def with_error_coordinates(observations: Labelled) -> Labelled:
+    if isinstance(observations, xr.DataArray):
+        return observations
+    return observations.set_coords(list(filter(is_error, observations.data_vars)))
+
+
+def error_coordinate(observed: xr.DataArray) -> xr.DataArray | None:
+    """The errors that an observed variable carries: its own, or else the shared ones."""
+    return next(
+        (observed[name] for name in (f"{observed.name}_error_std", "error_std") if name in observed.coords), None
+    )
 
 
 def check_labelled(name: str, value: object) -> None:

@@ -13,7 +13,8 @@ import xarray as xr
 
 from xda.labels import times
 from xda.labels.layout import Index, Layout
-from xda.labels.names import Labelled, time_name, variables_of
+from xda.labels.matching import align_batch, counterpart
+from xda.labels.names import Labelled, is_error, time_name, variables_of, with_error_coordinates
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,11 @@ class Observed:
 
     def per_point(self, coordinate: xr.Variable) -> np.ndarray:
         return np.ravel(coordinate.set_dims({dim: self.data.sizes[dim] for dim in self.point_dims}).values)
+
+    def counterpart(self, name: Hashable, coordinate: xr.Variable) -> tuple[Hashable, np.ndarray] | None:
+        """The own coordinate that matches this one of the state, and its value at each point."""
+        found = counterpart(name, coordinate, self.coords)
+        return found and (found[0], self.per_point(found[1]))
 
 
 class Table:
@@ -75,10 +81,9 @@ class Table:
             passive = set(self.layout.frame.data_vars) if by_name else set()
             variables = {
                 name: item for name, item in variables.items()
-                if name not in described | passive and item.dtype.kind in "fiu" and not str(name).endswith("error_std")
+                if name not in described | passive and item.dtype.kind in "fiu" and not is_error(name)
             }  # fmt: skip
-            errors = [name for name in observations.data_vars if str(name).endswith("error_std")]
-            variables = {name: observations.set_coords(errors)[name] for name in sorted(variables, key=str)}
+            variables = {name: with_error_coordinates(observations)[name] for name in sorted(variables, key=str)}
         if not variables or any(item.dtype.kind not in "fiu" for item in variables.values()):
             raise ValueError("Expected observations that hold real numbers, but found none. Check what was selected.")
         return variables
@@ -92,7 +97,7 @@ class Table:
         dims = tuple(dim for dim in data.dims if dim != self.time and dim not in self._batch)
         coords = {
             key: item for key, item in data.coords.variables.items()
-            if key not in (self.time, self.layout.member) and not str(key).endswith("error_std")
+            if key not in (self.time, self.layout.member) and not is_error(key)
             and (not item.dims or set(item.dims) & set(dims) or item.dtype.kind == "f" and self.time in item.dims)
             and not set(item.dims) & set(self._batch)
         }  # fmt: skip
@@ -168,6 +173,11 @@ class Table:
         sizes = {self.time: self._rows, **{dim: variable.data.sizes[dim] for dim in variable.dims}}
         return np.ravel(values.set_dims(sizes).values)
 
+    @property
+    def adds_time(self) -> bool:
+        """Whether results have a time dimension that the ensemble lacks."""
+        return self.series and self.layout.time not in self.layout.batch
+
     def read(self, arrays: list[xr.Variable], index: Index) -> np.ndarray:
         """One run's flattened values, from one array for each observed variable; a last NaN serves the padding."""
         chosen = {dim: index[dim] for dim in self._batch}
@@ -225,38 +235,3 @@ def _blank(values: np.ndarray) -> Any:
 
 def _text(values: np.ndarray) -> np.ndarray:
     return np.array([item.decode(errors="replace") if isinstance(item, bytes) else str(item) for item in values], str)
-
-
-def align_batch(data: Any, layout: Layout, what: str, dims: Any) -> Any:
-    """`data` in the ensemble's order along these dimensions, by label where both have labels."""
-    for dim in set(dims) & set(data.dims):
-        wanted, found = layout.frame.indexes.get(dim), data.indexes.get(dim)
-        size = layout.members if dim == layout.member else layout.batch[dim]
-        if wanted is not None and found is not None and not wanted.equals(found):
-            if len(missing := wanted.difference(found)):
-                raise ValueError(f"{what} must cover every {dim} of the ensemble, but lacks {list(missing[:5])}.")
-            data = data.sel({dim: wanted})
-        elif data.sizes[dim] != size:
-            raise ValueError(
-                f"{what} must have {size} entries along {dim!r} like the ensemble, but has {data.sizes[dim]}."
-            )
-    return data
-
-
-def conform(data: xr.DataArray, variable: Observed, what: str) -> xr.DataArray:
-    """`data` with the labels of an observed variable, in their order."""
-    for dim in set(data.dims) & set(variable.data.dims):
-        wanted, found = variable.data.indexes.get(dim), data.indexes.get(dim)
-        if wanted is not None and found is not None and not wanted.equals(found):
-            if not found.is_unique or (positions := found.get_indexer(wanted)).min(initial=0) < 0:
-                raise ValueError(
-                    f"{what} must have each of the observations' {dim!r} labels once ({list(wanted[:4])}...), "
-                    f"but has {list(found[:4])}... Give both the same labels."
-                )
-            data = data.isel({dim: positions})
-        elif data.sizes[dim] != variable.data.sizes[dim]:
-            raise ValueError(
-                f"{what} must have {variable.data.sizes[dim]} entries along {dim!r} like the observations, "
-                f"but has {data.sizes[dim]}."
-            )
-    return data

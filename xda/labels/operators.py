@@ -8,8 +8,9 @@ import xarray as xr
 
 from xda.geometry.interpolation import Stencil
 from xda.labels.layout import Field, Layout
+from xda.labels.matching import conform
 from xda.labels.names import variables_of
-from xda.labels.observations import Observed, Table, conform
+from xda.labels.observations import Observed, Table
 from xda.labels.placement import observed_field, place
 from xda.labels.units import conversion, convertible
 
@@ -75,10 +76,9 @@ class UserOperator:
             first += variable.sensors
         return np.concatenate(keys)[None]
 
-    def __call__(self, layout: Layout, state: np.ndarray, time: np.ndarray | None) -> np.ndarray:
+    def __call__(self, layout: Layout, state: np.ndarray, time: Any) -> np.ndarray:
         """(members, sensors), for the layout of a single run."""
-        coords = None if time is None else layout.time_coordinate(time)
-        result = self._function(layout.label(layout.split(state.copy()), [layout.member], coords))
+        result = self._function(layout.ensemble(state, time))
         if not isinstance(result, xr.DataArray | xr.Dataset):
             raise TypeError(
                 f"operator must return a DataArray or Dataset with the dimension {layout.member!r} and those of the "
@@ -110,5 +110,5 @@ def _as_matrix(predicted: xr.DataArray, variable: Observed, layout: Layout) -> n
             f"The observations have units {units[0]!r}, but the operator's result has {units[1]!r}. "
             "Convert inside the operator, and set its units attribute."
         )
-    values = conform(predicted.squeeze(extra), variable, "The operator's result").variable
+    values = conform(predicted.squeeze(extra), variable.data, "The operator's result").variable
     return values.set_dims({dim: values.sizes.get(dim, 1) for dim in dims}).values.reshape(layout.members, -1)

@@ -9,9 +9,8 @@ import xarray as xr
 from xda.geometry.interpolation import Stencil, along_axis, among_points
 from xda.geometry.points import unit_vectors
 from xda.labels.layout import Field, Layout
-from xda.labels.names import VERTICAL_ROLES, period, role
+from xda.labels.names import period, role
 from xda.labels.observations import Observed
-from xda.labels.units import conversion
 from xda.support.cache import Cache, digest
 
 _triangulations = Cache(budget=8)
@@ -31,26 +30,6 @@ def observed_field(layout: Layout, variable: Observed, alone: bool) -> Field:
     )
 
 
-def counterpart(name: Hashable, coordinate: xr.Variable, variable: Observed) -> tuple[Hashable, np.ndarray] | None:
-    """The observations' coordinate that means the same as this one of the state, and its values in the same units."""
-    wanted, match = role(name, coordinate), name if name in variable.coords else None
-    if match is None and wanted is not None:
-        roles = {key: role(key, item) for key, item in variable.coords.items()}
-        similar = [key for key, found in roles.items() if found == wanted]
-        if not similar and wanted in VERTICAL_ROLES:
-            similar = [key for key, found in roles.items() if found == "level"]
-        match = min(similar, key=lambda key: not variable.coords[key].dims, default=None)
-    if match is None:
-        return None
-    own = variable.coords[match]
-    values = variable.per_point(own)
-    if values.dtype.kind in "fiu":
-        found = own.attrs.get("units", "degrees" if wanted in ("latitude", "longitude") and match != name else None)
-        scale, offset = conversion(found, coordinate.attrs.get("units"), f"The observations' coordinate {match!r}")
-        values = values * float(scale) + offset
-    return match, values
-
-
 def degrees(values: np.ndarray, coordinate: xr.Variable) -> np.ndarray:
     """Latitudes or longitudes in degrees; some unstructured meshes store radians."""
     return np.degrees(values) if str(coordinate.attrs.get("units", "")).startswith("rad") else values
@@ -59,7 +38,7 @@ def degrees(values: np.ndarray, coordinate: xr.Variable) -> np.ndarray:
 def place(layout: Layout, field: Field, variable: Observed) -> Stencil:
     """The state's cells and weights for each point of an observed variable."""
     coordinates = layout.coordinates(field)
-    matches = {name: found for name, item in coordinates.items() if (found := counterpart(name, item, variable))}
+    matches = {name: found for name, item in coordinates.items() if (found := variable.counterpart(name, item))}
     strides = {dim: int(np.prod(field.shape[axis + 1 :])) for axis, dim in enumerate(field.dims)}
     stencil = Stencil(np.full((variable.points, 1), field.start), np.ones((variable.points, 1)))
     pending = list(field.dims)

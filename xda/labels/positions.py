@@ -11,7 +11,7 @@ from xda.labels.layout import Field, Layout
 from xda.labels.names import VERTICAL_ROLES, period, role
 from xda.labels.observations import Observed
 from xda.labels.parts import Part
-from xda.labels.placement import counterpart, degrees
+from xda.labels.placement import degrees
 from xda.labels.units import conversion
 
 Axes = dict[str, tuple[Hashable, xr.Variable]]
@@ -95,7 +95,7 @@ class Positions:
 
         def column(axis: str, variable: Observed, field: Field | None, cells: np.ndarray | None) -> np.ndarray:
             axes = self._first if field is None else self._axes[field.name]
-            if axis in axes and (own := counterpart(*axes[axis], variable)):
+            if axis in axes and (own := variable.counterpart(*axes[axis])):
                 return self._in_common_units(axis, *axes[axis], own[1])
             if field is None or cells is None or axis not in axes:
                 return np.full(variable.points, np.nan)

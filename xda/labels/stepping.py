@@ -156,9 +156,7 @@ class _LabelledStepper(Stepper):
 
     def _advance(self, state: np.ndarray, leg: Leg) -> np.ndarray:
         layout = self._layout
-        ensemble = layout.label(
-            layout.split(state.copy()), [layout.member], layout.time_coordinate(np.asarray(leg.start))
-        )
+        ensemble = layout.ensemble(state, leg.start)
         result = self._model(ensemble, leg.end - leg.start)
         if type(result) is not type(ensemble) or dict(result.sizes) != dict(ensemble.sizes):
             raise ValueError(

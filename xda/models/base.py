@@ -58,8 +58,13 @@ class Model(Settings, ABC):
         """Labels and period of each dimension, in order; None if the model takes the user's own."""
         return None
 
-    def _check_fields(self, names: list[Any]) -> None:  # noqa: B027
-        """Refuse variables that the model cannot move."""
+    def _check_fields(self, names: list[Any]) -> None:
+        """Refuse variables that the model cannot move. Most models move one."""
+        if len(names) != 1:
+            raise ValueError(
+                f"{type(self).__name__} moves one variable, but the ensemble has {names} beside its parameters. "
+                "Name the one to move with variables=, for example variables=['x']."
+            )
 
     def _initial(self, rng: np.random.Generator, members: int) -> Fields:
         """States to spin up from."""
@@ -79,11 +84,3 @@ class Model(Settings, ABC):
             return self.dt, whole
         steps = math.ceil(lead / self.dt)
         return lead / steps, steps
-
-
-def check_one_field(model: Model, names: list[Any]) -> None:
-    if len(names) != 1:
-        raise ValueError(
-            f"{type(model).__name__} moves one variable, but the ensemble has {names} beside its parameters. "
-            "Name the one to move with variables=, for example variables=['x']."
-        )

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from xda.models.base import Coordinates, Fields, Model, check_one_field
+from xda.models.base import Coordinates, Fields, Model
 from xda.models.runge_kutta import HALO, from_scratch, runge_kutta
 from xda.support.checks import check_count
 from xda.support.jit import kernel
@@ -76,9 +76,6 @@ class Lorenz63(Model):
     def _grid(self) -> Coordinates:
         return {"state": (np.arange(3), 0)}
 
-    def _check_fields(self, names: list[Any]) -> None:
-        check_one_field(self, names)
-
     def _initial(self, rng: np.random.Generator, members: int) -> Fields:
         return {None: rng.standard_normal((members, 3))}
 
@@ -120,9 +117,6 @@ class Lorenz96(Model):
 
     def _grid(self) -> Coordinates:
         return {"state": (np.arange(self.size), self.size)}
-
-    def _check_fields(self, names: list[Any]) -> None:
-        check_one_field(self, names)
 
     def _initial(self, rng: np.random.Generator, members: int) -> Fields:
         return {None: rng.standard_normal((members, self.size))}

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from xda.models.base import Fields, Model, check_one_field
+from xda.models.base import Fields, Model
 from xda.models.runge_kutta import HALO, from_scratch, runge_kutta
 
 
@@ -46,9 +46,6 @@ class ODEModel(Model):
 
     def _parameters(self) -> dict[str, Any]:
         return dict(self.parameters or {})
-
-    def _check_fields(self, names: list[Any]) -> None:
-        check_one_field(self, names)
 
     def _advance(self, fields: Fields, parameters: np.ndarray, start: float, step: float, steps: int) -> Fields:
         from numba.core.errors import NumbaError

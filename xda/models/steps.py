@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from xda.models.base import Fields, Model, check_one_field
+from xda.models.base import Fields, Model
 
 
 @dataclass(frozen=True, repr=False)
@@ -36,6 +36,9 @@ class StepModel(Model):
 
     def _parameters(self) -> dict[str, Any]:
         return dict(self.parameters or {})
+
+    def _check_fields(self, names: list[Any]) -> None:
+        """The function may take any."""
 
     def _advance(self, fields: Fields, parameters: np.ndarray, start: float, step: float, steps: int) -> Fields:
         state: Any = {name: values.copy() for name, values in fields.items()}
@@ -72,9 +75,6 @@ class KerasModel(Model):
 
     emulator: Any
     dt: float = field(kw_only=True)
-
-    def _check_fields(self, names: list[Any]) -> None:
-        check_one_field(self, names)
 
     def _steps(self, lead: float) -> tuple[float, int]:
         step, steps = super()._steps(lead)

@@ -9,10 +9,10 @@ from xda.filters.enkf import EnKF
 from xda.filters.ll_encmf import LLEnCMF
 from xda.filters.ml_encmf import MLEnCMF
 from xda.models.lorenz import Lorenz63
-from xda.studies.reproduce import markdown
 from xda.studies.twin import twin_experiment
 from xda.support.errors import ObservationWarning
 from xda.support.files import new_path
+from xda.support.tables import markdown
 
 _MEMBERS, _INTERVAL = 200, 0.5
 

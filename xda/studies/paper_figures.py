@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xda.studies.paper_tables import CASES, TITLES
+
 
 def _figure(columns: int = 1) -> tuple[Any, Any]:
     from matplotlib.figure import Figure
@@ -53,7 +55,7 @@ def draw_map_errors(errors: xr.DataArray, folder: Path) -> None:
     figure, axes = _figure(errors.sizes["case"])
     for ax, case in zip(axes, errors.case.values, strict=True):
         for name in errors["filter"].values:
-            ax.plot(errors.members, errors.sel({"case": case, "filter": name}), "o-", label=name)
-        ax.set(xlabel="members", ylabel="RMS error of the conditional mean", title=case, ylim=(0, None))
+            ax.plot(errors.members, errors.sel({"case": case, "filter": name}), "o-", label=TITLES[name])
+        ax.set(xlabel="members", ylabel="RMS error of the conditional mean", title=CASES[case].title, ylim=(0, None))
     axes[0].legend()
     figure.savefig(folder / "conditional-mean-error.png", dpi=120)

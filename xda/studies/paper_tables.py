@@ -18,7 +18,8 @@ from xda.networks.architectures import LocalNetwork
 from xda.studies.twin import Twin, twin_experiment
 from xda.support.errors import DivergenceWarning, ObservationWarning
 
-ROWS = ("enkf", "ll-encmf", "ml-encmf", "default")
+TITLES = {"enkf": "EnKF", "ll-encmf": "LL-EnCMF", "ml-encmf": "ML-EnCMF", "default": "xda's default"}
+ROWS = tuple(TITLES)
 # With few members the paper counts coverage of these narrower intervals.
 _LEVELS = {20: 0.9, 30: 14 / 15, 60: 14 / 15}
 
@@ -146,7 +147,7 @@ def spun_up(name: str, members: int, seed: int, cycles: int) -> Twin:
     return Twin(twin.truth.isel(later), twin.observations.isel(later), run.final)
 
 
-def measure(case: str, setting: tuple[int, Filter], seed: int, cycles: int, iterations: int = 1) -> xr.Dataset:
+def measure(case: str, setting: tuple[int, Filter], seed: int, cycles: int, **options: Any) -> xr.Dataset:
     """The scores of one run, and the share of its cycles on which it had lost track."""
     members, filter = setting
     with warnings.catch_warnings():
@@ -155,7 +156,7 @@ def measure(case: str, setting: tuple[int, Filter], seed: int, cycles: int, iter
         warnings.simplefilter("ignore", ObservationWarning)
         twin = spun_up(case, members, seed, cycles)
         run = Accessor(twin.ensemble).assimilate(
-            CASES[case].model, twin.observations, filter, seed=seed, iterations=iterations, progress=False
+            CASES[case].model, twin.observations, filter, seed=seed, progress=False, **options
         )
     scores = run.score(twin.truth, per_time=True, level=_LEVELS.get(members, 0.95))
     return scores.assign(lost=scores.rmse > CASES[case].lost_above).mean("time", keep_attrs=False)

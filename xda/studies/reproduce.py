@@ -1,6 +1,6 @@
 """Runs the paper's experiments as resumable sweeps, and reports them as Markdown."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,11 +10,11 @@ import xarray as xr
 from xda.filters.base import Filter
 from xda.studies.paper_figures import draw_map_errors, draw_one_dimensional
 from xda.studies.paper_maps import map_errors, one_dimensional
-from xda.studies.paper_tables import CASES, ROWS, measure, standard_error, table_filter
+from xda.studies.paper_tables import CASES, ROWS, TITLES, measure, standard_error, table_filter
 from xda.studies.sweep import sweep
+from xda.support.tables import markdown
 
 EXPERIMENTS = ("1d", *CASES, "map-error")
-_TITLES = {"enkf": "EnKF", "ll-encmf": "LL-EnCMF", "ml-encmf": "ML-EnCMF", "default": "xda's default"}
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ class Reproduction:
                 rmse, spread, coverage = (figures[case.members.index(size)] for figures in published)
                 lines.append(
                     [
-                        _TITLES[row], str(size), f"{mean.rmse:.3f} ± {standard_error(cell.rmse):.3f}", f"{rmse:.2f}",
+                        TITLES[row], str(size), f"{mean.rmse:.3f} ± {standard_error(cell.rmse):.3f}", f"{rmse:.2f}",
                         f"{mean.rmse / rmse - 1:+.1%}", f"{mean.spread:.2f}", f"{spread:.2f}", f"{mean.coverage:.2f}",
                         f"{coverage:.2f}", f"{mean.lost:.1%}",
                     ]
@@ -105,7 +105,7 @@ class Reproduction:
         lines = [["Case", "Filter", *(f"N = {size}" for size in errors.members.values)]]
         for case in errors.case.values:
             for row in errors["filter"].values:
-                lines.append([CASES[case].title, _TITLES[row], *(f"{e:.2f}" for e in errors.loc[case, row].values)])
+                lines.append([CASES[case].title, TITLES[row], *(f"{e:.2f}" for e in errors.loc[case, row].values)])
         return (
             f"### Error of the conditional mean ({reference:,} reference members, {cycles} cycles)\n\n{markdown(lines)}"
         )
@@ -119,11 +119,3 @@ def compute(study: xr.Dataset, workers: int, title: str) -> xr.Dataset:
 
     with TqdmCallback(desc=title, leave=False, disable=None):
         return study.compute(scheduler="processes", num_workers=workers, chunksize=1)
-
-
-def markdown(lines: Iterable[Sequence[str]]) -> str:
-    """A table that reads well as plain text too."""
-    header, *rows = lines
-    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
-    table = [header, ["-" * width for width in widths], *rows]
-    return "\n".join(f"| {' | '.join(map(str.ljust, row, widths))} |" for row in table)

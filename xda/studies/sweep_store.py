@@ -13,8 +13,8 @@ from typing import Any
 
 import xarray as xr
 
+from xda.support.descriptions import describe
 from xda.support.files import check_format, new_path
-from xda.support.settings import describe
 
 FORMAT = 1
 

@@ -1,8 +1,10 @@
-"""Checks of arguments and of memory, with messages that name the remedy."""
+"""Checks of arguments, memory and extras, with messages that name the remedy."""
 
+import importlib
 import math
 import os
 from numbers import Integral, Real
+from types import ModuleType
 
 
 def check_number(name: str, value: object, least: float = 0.0, most: float = math.inf) -> None:
@@ -39,3 +41,13 @@ def check_memory(needed: float, what: str, remedy: str) -> None:
             f"{what} needs about {needed / 1e9:,.1f} GB, "
             f"but this machine has {physical_memory() / 1e9:,.1f} GB. {remedy}"
         )
+
+
+def require(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or name the extra that brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f'{purpose} needs {module}, which is not installed. In your clone of xda, run: pip install ".[{extra}]"'
+        ) from error

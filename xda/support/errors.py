@@ -1,10 +1,8 @@
-"""The warnings that xda gives, and the message for a missing extra."""
+"""The warnings that xda gives."""
 
-import importlib
 import sys
 import warnings
 from pathlib import Path
-from types import ModuleType
 
 _PACKAGE = str(Path(__file__).parents[1])
 
@@ -44,13 +42,3 @@ def _action(category: type[Warning]) -> str | None:
     """What the running task's own filters say of this category."""
     rules = (rule for rule in warnings.filters if rule[1] is None and rule[3] is None)
     return next((rule[0] for rule in rules if issubclass(category, rule[2])), None)
-
-
-def require(module: str, extra: str, purpose: str) -> ModuleType:
-    """Import an optional dependency, or name the extra that brings it."""
-    try:
-        return importlib.import_module(module)
-    except ImportError as error:
-        raise ImportError(
-            f'{purpose} needs {module}, which is not installed. In your clone of xda, run: pip install ".[{extra}]"'
-        ) from error

@@ -3,6 +3,7 @@
 import hashlib
 import secrets
 import struct
+from typing import Any
 
 import numpy as np
 
@@ -30,7 +31,7 @@ class Streams:
     def named(self, name: str) -> np.random.Generator:
         """The stream of this name from its start. It is valid until the next call."""
         # Setting the state costs a tenth of building a generator, which shows in a short cycle.
-        words = _WORDS.unpack(hashlib.blake2b((self._prefix + name).encode(), digest_size=32).digest())
+        words: Any = _WORDS.unpack(hashlib.blake2b((self._prefix + name).encode(), digest_size=32).digest())
         self._bits.state = {"bit_generator": "SFC64", "state": {"state": words}, "has_uint32": 0, "uinteger": 0}
         return self._generator
 

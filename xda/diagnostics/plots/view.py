@@ -13,7 +13,18 @@ from xda.diagnostics.alignment import mean_and_spread, pair, sample_dimension
 from xda.diagnostics.plots.text import title, value_text
 from xda.geometry.interpolation import along_axis
 from xda.labels import times
-from xda.labels.names import VERTICAL_ROLES, Labelled, check_labelled, period, role, time_name, variables_of
+from xda.labels.matching import counterpart
+from xda.labels.names import (
+    VERTICAL_ROLES,
+    Labelled,
+    check_labelled,
+    error_coordinate,
+    period,
+    role,
+    time_name,
+    variables_of,
+    with_error_coordinates,
+)
 from xda.labels.units import conversion
 
 Selection = Mapping[Any, Any]
@@ -106,9 +117,7 @@ class View:
     def _own(self, other: Labelled, what: str) -> xr.DataArray | None:
         """This variable's part of `other`. If there is one variable on each side, names do not matter."""
         check_labelled(what, other)
-        if isinstance(other, xr.Dataset):
-            other = other.set_coords([name for name in other.data_vars if str(name).endswith("error_std")])
-        found = variables_of(other)
+        found = variables_of(with_error_coordinates(other))
         if self.whole.name in found:
             return found[self.whole.name]
         if len(found) == 1 and (len(self.variables) == 1 or None in found):
@@ -143,12 +152,11 @@ class View:
         if own is None:
             return None
         scale, offset = conversion(own.attrs.get("units"), self.whole.attrs.get("units"), "observations")
-        errors = [own[name] for name in (f"{own.name}_error_std", "error_std") if name in own.coords]
         points = xr.DataArray(own.variable.astype(float) * scale + offset)
-        if errors:
-            units = errors[0].attrs.get("units", own.attrs.get("units"))
+        if (errors := error_coordinate(own)) is not None:
+            units = errors.attrs.get("units", own.attrs.get("units"))
             points.coords["error_std"] = (
-                errors[0].variable * conversion(units, self.whole.attrs.get("units"), "error_std")[0]
+                errors.variable * conversion(units, self.whole.attrs.get("units"), "error_std")[0]
             )
         places = {}
         for name in {*self.whole.coords, *self.whole.dims} - {self.member, "error_std"}:
@@ -183,20 +191,10 @@ class View:
                 return None
             stamps = times.like(times.as_times(clock.values), times.as_times(grid.values), "the observations")
             return xr.Variable(clock.dims, stamps)
-        wanted = role(name, grid.variable)
-        match = next((key for key in (name, *coords) if key in coords and _means(key, coords, name, wanted)), None)
-        if match is None:
-            unlabelled = name in self.whole.dims and observations.sizes.get(name) == grid.size
-            return xr.Variable([name], grid.values) if unlabelled else None
-        own = coords[match]
-        if wanted is None or own.dtype.kind not in "fiu":
-            return xr.Variable(own.dims, own.values)
-        scale, offset = conversion(own.attrs.get("units"), grid.attrs.get("units"), f"The coordinate {match!r}")
-        return xr.Variable(own.dims, own.values * scale + offset)
-
-
-def _means(key: Hashable, coords: Mapping[Hashable, xr.Variable], name: Hashable, wanted: str | None) -> bool:
-    return key == name or (wanted is not None and role(key, coords[key]) == wanted)
+        if found := counterpart(name, grid.variable, coords):
+            return found[1]
+        unlabelled = name in self.whole.dims and observations.sizes.get(name) == grid.size
+        return xr.Variable([name], grid.values) if unlabelled else None
 
 
 def _nearest(grid: xr.DataArray, labels: np.ndarray) -> np.ndarray:

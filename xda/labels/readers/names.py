@@ -38,6 +38,7 @@ SPELLINGS = {
     "elevation": "elevation elev",
 }
 ROLES = {spelling: role for role, spellings in SPELLINGS.items() for spelling in spellings.split()}
+DIMENSION = "observation"
 POSITIONS = ("latitude", "longitude", "x", "y", "z", "pressure", "depth", "height", "altitude", "elevation")
 DATE_PARTS = ("year", "month", "day", "hour", "minute", "second")
 GEOGRAPHIC_UNITS = {"latitude": "degrees_north", "longitude": "degrees_east"}

@@ -1,6 +1,5 @@
 """CF discrete sampling geometries, and station files that only resemble them."""
 
-import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -8,8 +7,9 @@ import numpy as np
 import xarray as xr
 from netCDF4 import default_fillvals
 
-from .flattening import expand_ragged, flatten
-from .names import GEOGRAPHIC_UNITS, POSITIONS, error_role, is_annotation, role_of
+from xda.labels.names import declared_role
+from xda.labels.readers.flattening import expand_ragged, flatten
+from xda.labels.readers.names import GEOGRAPHIC_UNITS, POSITIONS, error_role, is_annotation, role_of
 
 REFERENCES = ("bounds", "climatology", "grid_mapping", "geometry", "ancillary_variables", "coordinates")
 # Unlike in a table, pressure is a position only if its attributes say so.
@@ -85,15 +85,7 @@ def _text(cell: object) -> str:
 
 
 def _declared_role(variable: xr.Variable) -> str | None:
-    attrs = {key: str(value) for key, value in variable.attrs.items()}
-    if attrs.get("standard_name") in ("latitude", "longitude", "time"):
-        return attrs["standard_name"]
-    if attrs.get("axis") == "T":
-        return "time"
-    if attrs.get("cf_role") == "timeseries_id":
-        return "station"
-    direction = re.fullmatch(r"degrees?_?(n|north|e|east)", attrs.get("units", "").lower())
-    return direction and ("latitude" if direction[1].startswith("n") else "longitude")
+    return "station" if variable.attrs.get("cf_role") == "timeseries_id" else declared_role(variable)
 
 
 def _name_coordinates(dataset: xr.Dataset, wanted: Sequence[str]) -> xr.Dataset:

@@ -4,15 +4,15 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from .column import Column
-from .names import POSITIONS, SPELLINGS, error_role, is_annotation, role_of, simplify
+from xda.labels.readers.column import Column
+from xda.labels.readers.names import POSITIONS, SPELLINGS, error_role, is_annotation, role_of, simplify
 
 # Tables often have several columns that could take these roles; the others stay as coordinates.
 SHARED_ROLES = ("station", "value", "variable")
 
 
 @dataclass
-class Layout:
+class Assignment:
     """The observed columns, the errors of single variables with their role, and all the rest."""
 
     values: list[Column]
@@ -21,7 +21,7 @@ class Layout:
     extras: list[Column]
 
 
-def assign_roles(columns: list[Column], wanted: Sequence[str]) -> Layout:
+def assign_roles(columns: list[Column], wanted: Sequence[str]) -> Assignment:
     columns = _name_columns(columns)
     chosen = {name: find_column(columns, name) for name in wanted}
     if any(role_of(column.name) == "variable" for column in columns):
@@ -61,7 +61,7 @@ def assign_roles(columns: list[Column], wanted: Sequence[str]) -> Layout:
             f"with a column {roles['variable'].name!r}, only one of {[column.name for column in values]} can "
             f"hold the values. Say which with columns={{{values[0].name!r}: 'value'}}."
         )
-    return Layout(values, errors, roles, [column for column in unknown if column not in values])
+    return Assignment(values, errors, roles, [column for column in unknown if column not in values])
 
 
 def find_column(columns: list[Column], name: str) -> Column | None:

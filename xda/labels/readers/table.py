@@ -7,14 +7,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .column import Column
-from .dates import DateOptions
-from .names import GEOGRAPHIC_UNITS, POSITIONS, role_of
-from .numerals import NumberReader
-from .roles import Layout, assign_roles, find_column
-from .times import take_time
-
-DIMENSION = "observation"
+from xda.labels.readers.column import Column
+from xda.labels.readers.dates import DateOptions
+from xda.labels.readers.names import DIMENSION, GEOGRAPHIC_UNITS, POSITIONS, role_of
+from xda.labels.readers.numerals import NumberReader
+from xda.labels.readers.roles import Assignment, assign_roles, find_column
+from xda.labels.readers.times import take_time
+from xda.labels.units import conversion, convertible
 
 
 def read_table(
@@ -31,13 +30,15 @@ def read_table(
         if column is None:
             raise ValueError(f"units= names {name!r}, which is not among {[c.name for c in columns]}.")
         column.units = unit
-    layout = assign_roles(columns, wanted)
-    numeric = [layout.roles[role] for role in (*POSITIONS, "error_std", "error_variance") if role in layout.roles]
-    reader = NumberReader([*layout.values, *numeric], separator, decimal, missing)
-    values = {column: reader.measurements(column) for column in layout.values}
-    variable_column, units_column = layout.roles.pop("variable", None), layout.roles.pop("units", None)
-    coords = _errors(layout, reader)
-    places, placed = _places(layout, reader, dates, pd.concat(values.values(), axis=1).notna().any(axis=1))
+    assignment = assign_roles(columns, wanted)
+    numeric = [
+        assignment.roles[role] for role in (*POSITIONS, "error_std", "error_variance") if role in assignment.roles
+    ]
+    reader = NumberReader([*assignment.values, *numeric], separator, decimal, missing)
+    values = {column: reader.measurements(column) for column in assignment.values}
+    variable_column, units_column = assignment.roles.pop("variable", None), assignment.roles.pop("units", None)
+    coords = _errors(assignment, reader)
+    places, placed = _places(assignment, reader, dates, pd.concat(values.values(), axis=1).notna().any(axis=1))
     coords |= places
 
     data = {}
@@ -68,24 +69,26 @@ def read_table(
     return array
 
 
-def _errors(layout: Layout, reader: NumberReader) -> dict[str, xr.Variable]:
-    """Take the error columns out of the layout, as standard deviations."""
+def _errors(assignment: Assignment, reader: NumberReader) -> dict[str, xr.Variable]:
+    """Take the error columns out of the assignment, as standard deviations."""
     sources: dict[str, tuple[Column, str, list[Column]]] = {}
-    shared = [(layout.roles.pop(role), role) for role in ("error_std", "error_variance") if role in layout.roles]
+    shared = [
+        (assignment.roles.pop(role), role) for role in ("error_std", "error_variance") if role in assignment.roles
+    ]
     if shared:
-        sources["error_std"] = (*shared[0], layout.values)
-    for owner in layout.values:
-        if owner in layout.errors:
-            alone = len(layout.values) == 1
+        sources["error_std"] = (*shared[0], assignment.values)
+    for owner in assignment.values:
+        if owner in assignment.errors:
+            alone = len(assignment.values) == 1
             name = "error_std" if alone else f"{_safe_name(owner.name)}_error_std"
-            sources[name] = (*layout.errors[owner], [owner])
+            sources[name] = (*assignment.errors[owner], [owner])
     coords = {}
     for name, (column, role, owners) in sources.items():
         numbers = reader.measurements(column)
         column.refuse(numbers < 0, "is a negative error. Correct it or list it in missing=.")
         for owner in owners:
             comparable = column.units == "%" or (role == "error_std" and column.units and owner.units)
-            if comparable and _comparable(column.units) != _comparable(owner.units):
+            if comparable and not _same_step(column.units, owner.units):
                 raise ValueError(
                     f"column {column.name!r} is in {column.units!r}, but {owner.name!r} is in "
                     f"{owner.units or 'other units'!r}. Give the error in the units of the values; if it is, "
@@ -95,20 +98,20 @@ def _errors(layout: Layout, reader: NumberReader) -> dict[str, xr.Variable]:
     return coords
 
 
-def _comparable(units: str) -> str:
+def _same_step(first: str, second: str) -> bool:
     """A temperature's error is the same in kelvin and in degrees Celsius."""
-    return re.sub(r"^(°|deg(rees?)?[ _]?)?(c|celsius|kelvin)$", "k", units.lower())
+    return first.lower() == second.lower() or (convertible(first, second) and conversion(first, second, "")[0] == 1)
 
 
 def _places(
-    layout: Layout, reader: NumberReader, dates: DateOptions, observed: pd.Series
+    assignment: Assignment, reader: NumberReader, dates: DateOptions, observed: pd.Series
 ) -> tuple[dict[str, xr.Variable], pd.Series]:
     """The coordinates other than errors, and the rows that have their time and place."""
     coords, required = {}, {}
-    if time := take_time(layout.roles, reader, dates):
+    if time := take_time(assignment.roles, reader, dates):
         column, required[column], attrs = time
         coords["time"] = xr.Variable(DIMENSION, required[column].to_numpy(copy=True), attrs)
-    for role, column in layout.roles.items():
+    for role, column in assignment.roles.items():
         if role in GEOGRAPHIC_UNITS:
             required[column] = reader.degrees(column, role)
             coords[role] = _variable(required[column], GEOGRAPHIC_UNITS[role])
@@ -120,7 +123,7 @@ def _places(
             coords[role] = _variable(reader.labels(column), column.units)
         else:
             coords[role] = _extra(column, reader)
-    for column in layout.extras:
+    for column in assignment.extras:
         coords.setdefault(_safe_name(column.name), _extra(column, reader))
     if DIMENSION in coords:
         coords[f"{DIMENSION}_label"] = coords.pop(DIMENSION)
