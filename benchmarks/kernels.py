@@ -1,5 +1,6 @@
 """The forecast and the localized LL-EnCMF beside plain NumPy."""
 
+from functools import reduce
 from itertools import accumulate
 
 import numpy as np
@@ -55,11 +56,15 @@ def against_numpy() -> str:
 
     prior.da.update(observed, Recording(localization=taper), seed=0)
     pairs = {
-        "Forecast, one interval of 0.4": (
+        "Forecast, one call": (
             lambda: numpy_forecast(prior.values, 40),
             lambda: prior.da.forecast(model, 0.4),
         ),
-        "Forecast, 10 intervals": (
+        "Forecast, 10 chained calls": (
+            lambda: reduce(numpy_forecast, [40] * 10, prior.values),
+            lambda: reduce(lambda ensemble, lead: ensemble.da.forecast(model, lead), [0.4] * 10, prior),
+        ),
+        "Forecast, 10 leads in one call": (
             lambda: np.stack(list(accumulate([40] * 10, numpy_forecast, initial=prior.values))[1:]),
             lambda: prior.da.forecast(model, 0.4 * np.arange(1, 11)),
         ),

@@ -51,6 +51,21 @@ def dapper_run(hmm: Any, method: Any, twin: xda.Twin) -> Any:
     return run
 
 
+def race(name: str, count: int, filter: xda.Filter, method: Any, seed: int) -> list[float]:
+    """On one twin: DAPPER's seconds and ours, its RMSE and ours, and the seconds of our first call."""
+    system, model, settings = SET_UPS[name]
+    twin = xda.twin_experiment(model, members=method.N, cycles=count, seed=seed, **settings)
+    hmm = importlib.import_module(f"dapper.mods.{system}.{name}").HMM.copy()
+
+    def ours(cycles: int | None = None) -> xda.Run:
+        observations = twin.observations[:cycles]
+        return twin.ensemble.da.assimilate(model, observations, filter, keep="moments", seed=1, progress=False)
+
+    first, _ = timed(lambda: ours(1))
+    (theirs, errors), (own, run) = compare(dapper_run(hmm, method, twin), ours, rounds=1)
+    return [theirs, own, errors[count // 10 :].mean(), float(run.score(twin.truth[count // 10 :]).rmse), first]
+
+
 def cycles() -> str:
     """A whole cycle of assimilate against DAPPER"""
     methods = quiet_dapper()
@@ -81,24 +96,14 @@ def cycles() -> str:
         ]
     ]
     for name, count, filter, method in rows:
-        system, model, settings = SET_UPS[name]
-        twin = xda.twin_experiment(model, members=method.N, cycles=count, seed=0, **settings)
-        hmm = importlib.import_module(f"dapper.mods.{system}.{name}").HMM.copy()
-
-        def ours(
-            cycles: int | None = None, twin: xda.Twin = twin, model: Any = model, filter: xda.Filter = filter
-        ) -> xda.Run:
-            observations = twin.observations[:cycles]
-            return twin.ensemble.da.assimilate(model, observations, filter, keep="moments", seed=1, progress=False)
-
         with warnings.catch_warnings(action="ignore"):
-            first, _ = timed(lambda: ours(1))
-            (theirs, errors), (own, run) = compare(dapper_run(hmm, method, twin), ours, rounds=3)
+            runs = np.array([race(name, count, filter, method, seed) for seed in range(5)])
+        theirs, own = 1000 * np.median(runs[:, :2], axis=0) / count
+        errors = (f"{rmse.mean():.3f} ± {rmse.std(ddof=1) / np.sqrt(len(rmse)):.3f}" for rmse in runs.T[2:4])
         lines.append(
             [
-                name, "LETKF" if filter.localization else "EnKF", str(method.N), f"{1000 * theirs / count:.2f}",
-                f"{1000 * own / count:.3f}", f"{theirs / own:.1f}", f"{errors[count // 10 :].mean():.3f}",
-                f"{run.score(twin.truth[count // 10 :]).rmse:.3f}", f"{first:.2f}",
+                name, "LETKF" if filter.localization else "EnKF", str(method.N), f"{theirs:.2f}", f"{own:.3f}",
+                f"{theirs / own:.1f}", *errors, f"{runs[0, 4]:.2f}",
             ]
         )  # fmt: skip
     return markdown(lines)

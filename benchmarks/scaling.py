@@ -1,10 +1,13 @@
 """Time and memory of one localized analysis as the grid grows."""
 
+import itertools
+import warnings
+
 import numpy as np
 import xarray as xr
 
 import xda
-from benchmarks.timing import in_new_process, peak_gigabytes, timed
+from benchmarks.timing import compare, in_new_process, peak_gigabytes, timed
 from xda.support.tables import markdown
 
 FILTERS = {"EnKF": xda.EnKF, "LETKF": xda.ETKF, "ML-EnCMF": xda.MLEnCMF}
@@ -31,18 +34,11 @@ def problem(values: int, count: int, seed: int) -> tuple[xr.DataArray, xr.DataAr
     return ensemble[1:], ensemble[0], observed.assign_coords(error_std=0.5), xda.GaspariCohn(half_width * CELL_KM)
 
 
-def analyse(name: str, values: int, count: int, threads: int) -> dict[str, float]:
-    """With `threads`, in 8 chunks under Dask."""
-
-    def work(ensemble: xr.DataArray, observed: xr.DataArray, taper: xda.GaspariCohn) -> xr.DataArray:
-        if threads:
-            ensemble = ensemble.chunk(latitude=-(-ensemble.sizes["latitude"] // 8))
-        return ensemble.da.update(observed, FILTERS[name](localization=taper), seed=0).compute(num_workers=threads or 1)
-
+def analyse(name: str, values: int, count: int) -> dict[str, float]:
     ensemble, _, observed, taper = problem(2500, 2500 * count // values, seed=1)
-    work(ensemble, observed, taper)  # compiles
+    ensemble.da.update(observed, FILTERS[name](localization=taper), seed=0)  # compiles
     ensemble, truth, observed, taper = problem(values, count, seed=0)
-    seconds, analysis = timed(lambda: work(ensemble, observed, taper))
+    seconds, analysis = timed(lambda: ensemble.da.update(observed, FILTERS[name](localization=taper), seed=0))
     memory = peak_gigabytes()
     before, after = (
         float(((item.mean("member", skipna=False) - truth) ** 2).mean()) ** 0.5 for item in (ensemble, analysis)
@@ -50,50 +46,54 @@ def analyse(name: str, values: int, count: int, threads: int) -> dict[str, float
     return {"seconds": seconds, "memory": memory, "error": after / before}
 
 
-def table(rows: list[tuple[str, int, int, int]]) -> str:
-    lines, last = (
-        [
-            [
-                "Filter",
-                "Values",
-                "Observations",
-                "Threads",
-                "Seconds",
-                "Against the row above",
-                "Peak GB",
-                "RMSE / prior's",
-            ]
-        ],
-        None,
-    )
-    for row in rows:
-        result = in_new_process(analyse, *row)
-        change = f"× {result['seconds'] / last[1]:.2f}" if last and last[0] == row[0] else ""
-        last = row[0], result["seconds"]
-        lines.append(
-            [
-                row[0],
-                f"{row[1]:,}",
-                f"{row[2]:,}",
-                f"{row[3]}, chunked" if row[3] else "1",
-                f"{result['seconds']:.2f}",
-                change,
-                f"{result['memory']:.2f}",
-                f"{result['error']:.2f}",
-            ]
-        )
+def table(rows: list[tuple[str, int, int]]) -> str:
+    lines = [["Filter", "Values", "Observations", "Seconds", "Against the row above", "Peak GB", "RMSE / prior's"]]
+    last: dict[str, float] = {}
+    for name, values, count in rows:
+        result = in_new_process(analyse, name, values, count)
+        change = f"× {result['seconds'] / last[name]:.2f}" if name in last else ""
+        last[name] = result["seconds"]
+        seconds, memory, error = (f"{result[key]:.2f}" for key in ("seconds", "memory", "error"))
+        lines.append([name, f"{values:,}", f"{count:,}", seconds, change, memory, error])
     return markdown(lines)
 
 
 def kalman() -> str:
     """The localized EnKF and the LETKF on large grids, 40 members"""
-    enkf = [("EnKF", 10**5, 10**3, 0), ("EnKF", 10**6, 10**4, 0)]
-    return table([*enkf, ("LETKF", 10**5, 10**4, 0), *(("LETKF", 10**6, 10**5, threads) for threads in range(3))])
+    return table([("EnKF", 10**5, 10**3), ("EnKF", 10**6, 10**4), ("LETKF", 10**5, 10**4), ("LETKF", 10**6, 10**5)])
+
+
+def chunked() -> list[float]:
+    """Seconds on one thread and on two, the difference of their results, and the peak memory."""
+    ensemble, _, observed, taper = problem(10**6, 10**5, seed=0)
+    calls = itertools.count()
+
+    def work(threads: int, rows: int | None = None) -> np.ndarray:
+        # A slightly different half-width each time, so that no neighbour search is reused.
+        own = xda.GaspariCohn(taper.half_width - 1e-9 * next(calls))
+        with warnings.catch_warnings(action="ignore"):
+            lazy = ensemble[:, :rows].chunk(latitude=125).da.etkf(observed, localization=own)
+            return lazy.compute(num_workers=threads).values[:, ::10, ::10].copy()
+
+    work(1, rows=10)  # compiles
+    (one, first), (two, second) = compare(lambda: work(1), lambda: work(2), rounds=3)
+    return [one, two, float(abs(first - second).max()), peak_gigabytes()]
+
+
+def cores() -> str:
+    """The LETKF on 10⁶ values with 10⁵ observations, in 8 chunks under Dask"""
+    one, two, difference, memory = in_new_process(chunked)
+    return markdown(
+        [
+            ["One thread, s", "Two threads, s", "Ratio", "Largest difference", "Peak GB"],
+            [f"{one:.2f}", f"{two:.2f}", f"{one / two:.2f}", f"{difference:.0e}", f"{memory:.2f}"],
+        ]
+    )
 
 
 def learned() -> str:
     """The ML-EnCMF on large grids, 40 members"""
-    return table([("ML-EnCMF", 10**4, 10**2, 0), ("ML-EnCMF", 10**5, 10**3, 0)])
+    return table([("ML-EnCMF", 10**4, 10**2), ("ML-EnCMF", 10**5, 10**3)])
 
 
-TABLES = [kalman, learned]
+TABLES = [kalman, cores, learned]

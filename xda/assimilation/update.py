@@ -108,9 +108,10 @@ class _Update:
             if analyses is not None:
                 analyses[entry] = analysis.state
             progress.advance()
-        summary = log.summary(updater.observer, len(rows))
+        diagnostics = {}
         if first_part:
+            summary = log.summary(updater.observer, len(rows))
             Monitor(plan, cycling=False).check(summary, rows)
-        diagnostics = filter_log.results(len(rows)) | summary if self.diagnose else {}
+            diagnostics = filter_log.results(len(rows)) | summary if self.diagnose else {}
         results = {key: values if series else values[0] for key, values in diagnostics.items()}
         return results | by_field("analysis", analysis.state if analyses is None else analyses, part)
