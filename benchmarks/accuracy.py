@@ -61,7 +61,7 @@ def measured(case: str, title: str, members: int, filter: xda.Filter, passes: in
 
 def default() -> str:
     """The default ML-EnCMF, given only a localization"""
-    lines = [HEADER]
+    lines = [HEADER, measured("lorenz96", "ML-EnCMF, half-width 7", 100, MLEnCMF(localization=GaspariCohn(7)))]
     for case, sizes in (("lorenz96", (100, 400)), ("lorenz63-0.5", (20, 200))):
         study = RUNS.row(case, "default", sizes)
         lines += [line(case, "ML-EnCMF", size, 1, study.sel(setting=size)) for size in sizes]
@@ -176,7 +176,7 @@ def standard() -> str:
     """The standard filters against the scores that DAPPER lists"""
     rows = [
         ("sakov2012", 100, EnKF(inflation=1.01), 0.56),
-        ("sakov2012", 10, xda.ETKF(inflation=1.02, rotate=True), 0.60),
+        ("sakov2012", 10, xda.ETKF(inflation=1.04, rotate=True), 0.60),
         ("sakov2012", 800, xda.ParticleFilter(bandwidth=1.15), 0.28),
         ("sakov2008", 40, EnKF(inflation=1.06), 0.22),
         ("sakov2008", 24, xda.ETKF(inflation=1.013, rotate=True), 0.18),
