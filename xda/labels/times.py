@@ -74,6 +74,7 @@ def like(times: np.ndarray, reference: np.ndarray, what: str) -> np.ndarray:
 
 def span(value: Any, times: np.ndarray, name: str) -> float:
     """A length of time on the scale of `as_numbers`."""
+    value = str(value) if isinstance(value, np.str_) else value  # pandas 2 refuses NumPy's strings
     is_duration = isinstance(value, str | datetime.timedelta | np.timedelta64)
     if is_duration != (kind(times) != "numbers"):
         expected = "a number" if is_duration else "a duration such as '6h'"
