@@ -7,6 +7,7 @@ import numpy as np
 
 from xda.support.checks import check_memory
 from xda.support.jit import kernel
+from xda.support.vectors import WIDTH, load, store, workspace
 
 _MOST_DENSE_OBSERVATIONS = 500
 # While a system fits the fastest cache, plain elimination takes half the time of LAPACK's calls.
@@ -33,42 +34,50 @@ def solve_positive(matrix: np.ndarray, diagonal: np.ndarray, right: np.ndarray) 
 def _eliminate(matrix: np.ndarray, diagonal: np.ndarray, right: np.ndarray, solution: np.ndarray) -> bool:
     """Cholesky's method on whole rows of [matrix | right]. False if the matrix is singular to round-off."""
     order, columns = right.shape
-    rows, factors = np.empty((order, order + columns)), np.empty(order)
+    middle = (order + WIDTH - 1) // WIDTH * WIDTH
+    rows = workspace(order + 4, middle + columns)  # `_five` reads up to four vectors past a row's end
     for i in range(order):
         for k in range(order):
             rows[i, k] = matrix[i, k]
         for k in range(columns):
-            rows[i, order + k] = right[i, k]
+            rows[i, middle + k] = right[i, k]
         rows[i, i] += diagonal[i]
+    for i in range(order):
+        pivot = rows[i, i]
         for j in range(i):
-            factors[j] = rows[j, i]
-        _subtract_rows(rows, i, 0, i, factors, i // 8 * 8)
-        if not rows[i, i] > 0:
+            pivot -= rows[j, i] ** 2
+        if not pivot > 0:
             return False
-        scale = 1 / np.sqrt(rows[i, i])
-        for k in range(order + columns):
-            rows[i, k] *= scale
+        _reduce_row(rows, i, 0, i, rows[:, i], i // WIDTH * WIDTH, 1 / np.sqrt(pivot))
     for i in range(order - 1, -1, -1):
-        _subtract_rows(rows, i, i + 1, order, rows[i], order)
-        scale = 1 / rows[i, i]
+        _reduce_row(rows, i, i + 1, order, rows[i], middle, 1 / rows[i, i])
+    for i in range(order):
         for k in range(columns):
-            solution[i, k] = rows[i, order + k] = rows[i, order + k] * scale
+            solution[i, k] = rows[i, middle + k]
     return True
 
 
 @kernel(inline=True)
-def _subtract_rows(rows: np.ndarray, target: int, first: int, stop: int, factors: np.ndarray, column: int) -> None:
-    """Take multiples of some rows from the target, from this column on, four rows at a time."""
-    start, width = np.uint64(column), np.uint64(rows.shape[1])  # unsigned: no check for negative indices
-    whole = first + (stop - first) // 4 * 4
-    for j in range(first, whole, 4):
-        a, b, c, d = factors[j], factors[j + 1], factors[j + 2], factors[j + 3]
-        for k in range(start, width):
-            rows[target, k] -= a * rows[j, k] + b * rows[j + 1, k] + c * rows[j + 2, k] + d * rows[j + 3, k]
-    for j in range(whole, stop):
-        a = factors[j]
-        for k in range(start, width):
-            rows[target, k] -= a * rows[j, k]
+def _reduce_row(
+    rows: np.ndarray, target: int, first: int, stop: int, factors: np.ndarray, column: int, scale: float
+) -> None:
+    """Take multiples of some rows from the target and scale it, from this column on."""
+    width = rows.shape[1]
+    # Five sums at a time, so that none waits for its last term. Those past the row's end are dropped.
+    for start in range(column, width, 5 * WIDTH):
+        a, b, c, d, e = _five(rows, target * width + start)
+        for j in range(first, stop):
+            factor, (p, q, r, s, t) = factors[j], _five(rows, j * width + start)
+            a, b, c, d, e = a - factor * p, b - factor * q, c - factor * r, d - factor * s, e - factor * t
+        for k, total in enumerate((a, b, c, d, e)):
+            if start + k * WIDTH < width:
+                store(rows, target * width + start + k * WIDTH, scale * total)
+
+
+@kernel(inline=True)
+def _five(rows: np.ndarray, at: int) -> tuple:
+    a, b, c = load(rows, at), load(rows, at + WIDTH), load(rows, at + 2 * WIDTH)
+    return a, b, c, load(rows, at + 3 * WIDTH), load(rows, at + 4 * WIDTH)
 
 
 def factorize(covariance: Any, errors: np.ndarray, full: np.ndarray | None) -> Callable[[np.ndarray], np.ndarray]:

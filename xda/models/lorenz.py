@@ -6,44 +6,46 @@ from typing import Any
 import numpy as np
 
 from xda.models.base import Coordinates, Fields, Model
-from xda.models.runge_kutta import HALO, from_scratch, runge_kutta
+from xda.models.runge_kutta import from_scratch, runge_kutta
 from xda.support.checks import check_count
 from xda.support.jit import kernel
+from xda.support.vectors import WIDTH, load, store
 
-_LANES63, _LANES96 = 32, 8
+_LANES63 = 4 * WIDTH
 
 
 @kernel(inline=True)
 def _lorenz63(time: float, q: np.ndarray, parameters: np.ndarray, out: np.ndarray) -> None:
-    for lane in range(_LANES63):
-        x, y, z = q[HALO * _LANES63 + lane], q[(HALO + 1) * _LANES63 + lane], q[(HALO + 2) * _LANES63 + lane]
-        out[lane] = parameters[0, lane] * (y - x)
-        out[_LANES63 + lane] = x * (parameters[1, lane] - z) - y
-        out[2 * _LANES63 + lane] = x * y - parameters[2, lane] * z
+    for first in range(0, _LANES63, WIDTH):
+        second, third = first + _LANES63, first + 2 * _LANES63
+        x, y, z = load(q, first), load(q, second), load(q, third)
+        sigma, rho, beta = load(parameters, first), load(parameters, second), load(parameters, third)
+        store(out, first, sigma * (y - x))
+        store(out, second, x * (rho - z) - y)
+        store(out, third, x * y - beta * z)
 
 
 @kernel(inline=True)
-def _close_ring(time: float, q: np.ndarray, parameters: np.ndarray, scratch: np.ndarray) -> None:
-    length = np.uint64(parameters.shape[1])  # unsigned, which spares numba's check for negative indices
-    for k in range(2 * _LANES96):
-        q[k] = q[length + np.uint64(k)]
-    for k in range(2 * _LANES96, 3 * _LANES96):
-        q[length + np.uint64(k)] = q[k]
+def _enter_ring(time: float, q: np.ndarray, parameters: np.ndarray, scratch: np.ndarray) -> tuple:
+    return load(q, len(q) - 2 * WIDTH), load(q, len(q) - WIDTH), load(q, 0), load(parameters, 0)
 
 
 @kernel(inline=True)
-def _lorenz96(q: np.ndarray, parameters: np.ndarray, scratch: np.ndarray, k: int) -> float:
-    return (q[k + 3 * _LANES96] - q[k]) * q[k + _LANES96] - q[k + 2 * _LANES96] + parameters[0, k]
+def _lorenz96(q: np.ndarray, scratch: np.ndarray, k: int, carried: tuple) -> tuple[np.ndarray, tuple]:
+    """Walks round the ring with the values behind in hand, so that each is loaded once."""
+    two_behind, behind, here, forcing = carried
+    ahead = load(q, k + WIDTH if k + WIDTH < len(q) else 0)
+    return (ahead - two_behind) * behind - here + forcing, (behind, here, ahead, forcing)
 
 
 @kernel()
-def _advance63(state: np.ndarray, parameters: np.ndarray, start: float, step: float, steps: int) -> np.ndarray:
-    return runge_kutta(_lorenz63, from_scratch, _LANES63, state, parameters, start, step, steps)
+def _advance63(state: np.ndarray, values: np.ndarray, start: float, step: float, steps: int, out: np.ndarray) -> None:
+    runge_kutta(_lorenz63, from_scratch, _LANES63, state, values, start, step, steps, out)
 
 
 @kernel()
-def _advance96(state: np.ndarray, parameters: np.ndarray, start: float, step: float, steps: int) -> np.ndarray:
-    return runge_kutta(_close_ring, _lorenz96, _LANES96, state, parameters, start, step, steps)
+def _advance96(state: np.ndarray, values: np.ndarray, start: float, step: float, steps: int, out: np.ndarray) -> None:
+    runge_kutta(_enter_ring, _lorenz96, WIDTH, state, values, start, step, steps, out)
 
 
 @dataclass(frozen=True, repr=False)
@@ -80,7 +82,9 @@ class Lorenz63(Model):
         return {None: rng.standard_normal((members, 3))}
 
     def _advance(self, fields: Fields, parameters: np.ndarray, start: float, step: float, steps: int) -> Fields:
-        return {name: _advance63(state, parameters, start, step, steps) for name, state in fields.items()}
+        ((name, state),) = fields.items()
+        _advance63(state, parameters, start, step, steps, moved := np.empty(state.shape))
+        return {name: moved}
 
 
 @dataclass(frozen=True, repr=False)
@@ -122,4 +126,6 @@ class Lorenz96(Model):
         return {None: rng.standard_normal((members, self.size))}
 
     def _advance(self, fields: Fields, parameters: np.ndarray, start: float, step: float, steps: int) -> Fields:
-        return {name: _advance96(state, parameters, start, step, steps) for name, state in fields.items()}
+        ((name, state),) = fields.items()
+        _advance96(state, parameters, start, step, steps, moved := np.empty(state.shape))
+        return {name: moved}

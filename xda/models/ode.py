@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from xda.models.base import Fields, Model
-from xda.models.runge_kutta import HALO, from_scratch, runge_kutta
+from xda.models.runge_kutta import from_scratch, runge_kutta
 
 
 @dataclass(frozen=True, repr=False)
@@ -78,7 +78,7 @@ def _compile(function: Callable[..., Any], shape: tuple[int, ...], count: int) -
         for i in range(count):
             values[i + 1] = parameters[i, 0]
         arguments = to_fixed_tuple(values, padded)  # type: ignore[call-arg, var-annotated]
-        slope = np.asarray(user(time, x[HALO : HALO + size].copy().reshape(shape), *arguments[1:])).ravel()
+        slope = np.asarray(user(time, x.copy().reshape(shape), *arguments[1:])).ravel()
         if len(slope) != size:
             raise ValueError("tendency must return an array of the same shape as x")
         for i in range(size):
@@ -86,6 +86,8 @@ def _compile(function: Callable[..., Any], shape: tuple[int, ...], count: int) -
 
     @numba.njit(nogil=True)
     def integrate(state: np.ndarray, parameters: np.ndarray, start: float, step: float, steps: int) -> np.ndarray:
-        return scheme(tendency, read, 1, state, parameters, start, step, steps)
+        moved = np.empty(state.shape)
+        scheme(tendency, read, 1, state, parameters, start, step, steps, moved)
+        return moved
 
     return integrate

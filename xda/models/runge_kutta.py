@@ -5,15 +5,13 @@ from typing import Any
 import numpy as np
 
 from xda.support.jit import kernel
-
-# Room on either side of the state, in values, in which a model may repeat the other end of a ring.
-HALO = 2
+from xda.support.vectors import WIDTH, load, store, workspace
 
 
 @kernel(inline=True)
-def from_scratch(x: np.ndarray, parameters: np.ndarray, scratch: np.ndarray, k: int) -> float:
+def from_scratch(x: np.ndarray, scratch: np.ndarray, k: int, carried: None) -> tuple[np.ndarray, None]:
     """The `slope` of a model whose `prepare` leaves its whole tendency in `scratch`."""
-    return scratch[k]
+    return load(scratch, k), carried
 
 
 @kernel(inline=True)
@@ -26,52 +24,49 @@ def runge_kutta(
     start: float,
     step: float,
     steps: int,
-) -> np.ndarray:
-    """Advance (members, values), with `lanes` members side by side for the vector registers.
+    result: np.ndarray,
+) -> None:
+    """Advance (members, values) into `result`, with `lanes` members side by side for the vector registers.
 
-    At each stage ``prepare(t, x, parameters, scratch)`` runs once, then ``slope(x, parameters, scratch, k)``
-    gives the tendency of entry k = value * lanes + lane, which lies at ``x[HALO * lanes + k]``. Asking
-    entry by entry lets a cheap tendency fuse with the stage's own arithmetic. A short last block is padded,
-    so that every member meets the same instructions and its result does not depend on chunking.
+    A model sees ``x[value * lanes + lane]`` and ``parameters[number, lane]``. At each stage
+    ``prepare(t, x, parameters, scratch)`` runs once. Then ``slope(x, scratch, k, carried)`` gives the tendency
+    of the vector at k, and what to carry to the next vector; the first gets what `prepare` returned. So a cheap
+    tendency fuses with the stage's own arithmetic. A short last block is padded, so that every member meets
+    the same instructions and its result does not depend on chunking.
     """
     members, size = state.shape
-    result = np.empty((members, size))
-    length, halo = size * lanes, HALO * lanes
-    # The work arrays start on cache lines, or every wide load would straddle two.
-    room = (length + 2 * halo + 7) // 8 * 8
-    memory = np.empty((5 + parameters.shape[1]) * room + 8)
-    memory = memory[(64 - np.int64(memory.ctypes.data % 64)) // 8 :]
-    x, one, other = memory[:room], memory[room : 2 * room], memory[2 * room : 3 * room]
-    last, scratch = memory[3 * room : 4 * room], memory[4 * room : 5 * room]
-    values = memory[5 * room :][: parameters.shape[1] * length].reshape(parameters.shape[1], length)
+    length = size * lanes
+    work, values = workspace(5, length), np.empty((parameters.shape[1], lanes))
+    x, one, other = work[0][:length], work[1][:length], work[2][:length]
+    last, scratch = work[3][:length], work[4][:length]
     for first in range(0, members, lanes):
         for lane in range(lanes):
             member = min(first + lane, members - 1)
             for i in range(size):
-                x[halo + i * lanes + lane] = state[member, i]
-            for j in range(parameters.shape[1]):
-                # Members mostly share their parameters, and then the last block's are still in place.
-                if first == 0 or values[j, lane] != parameters[member, j]:
-                    for i in range(size):
-                        values[j, i * lanes + lane] = parameters[member, j]
+                x[i * lanes + lane] = state[member, i]
+            for j in range(len(values)):
+                values[j, lane] = parameters[member, j]
         for count in range(steps):
             time = start + count * step
-            prepare(time, x, values, scratch)
-            for k in range(length):
-                one[halo + k] = x[halo + k] + step / 2 * slope(x, values, scratch, k)
-            prepare(time + step / 2, one, values, scratch)
-            for k in range(length):
-                other[halo + k] = x[halo + k] + step / 2 * slope(one, values, scratch, k)
-            prepare(time + step / 2, other, values, scratch)
-            for k in range(length):
-                last[halo + k] = x[halo + k] + step * slope(other, values, scratch, k)
-            prepare(time + step, last, values, scratch)
+            carried = prepare(time, x, values, scratch)
+            for k in range(0, length, WIDTH):
+                rate, carried = slope(x, scratch, k, carried)
+                store(one, k, load(x, k) + step / 2 * rate)
+            carried = prepare(time + step / 2, one, values, scratch)
+            for k in range(0, length, WIDTH):
+                rate, carried = slope(one, scratch, k, carried)
+                store(other, k, load(x, k) + step / 2 * rate)
+            carried = prepare(time + step / 2, other, values, scratch)
+            for k in range(0, length, WIDTH):
+                rate, carried = slope(other, scratch, k, carried)
+                store(last, k, load(x, k) + step * rate)
             # The first three slopes are still there, in the stages that they led to.
-            for k in range(length):
-                here = x[halo + k]
-                moved = (one[halo + k] - here) + 2 * (other[halo + k] - here) + (last[halo + k] - here)
-                x[halo + k] = here + (moved * (1 / 3) + step / 6 * slope(last, values, scratch, k))
+            carried = prepare(time + step, last, values, scratch)
+            for k in range(0, length, WIDTH):
+                rate, carried = slope(last, scratch, k, carried)
+                here = load(x, k)
+                moved = (load(one, k) - here) + 2.0 * (load(other, k) - here) + (load(last, k) - here)
+                store(x, k, here + (moved * (1 / 3) + step / 6 * rate))
         for lane in range(min(lanes, members - first)):
             for i in range(size):
-                result[first + lane, i] = x[halo + i * lanes + lane]
-    return result
+                result[first + lane, i] = x[i * lanes + lane]

@@ -6,51 +6,43 @@ from typing import Any
 import numpy as np
 
 from xda.models.base import Coordinates, Fields, Model
-from xda.models.runge_kutta import HALO, from_scratch, runge_kutta
+from xda.models.runge_kutta import from_scratch, runge_kutta
 from xda.support.checks import check_count
 from xda.support.jit import kernel
 
 _FIELDS = ("h", "u", "v")
 
-_LANES = 1
-
 
 @kernel()
 def _tendency(time: float, q: np.ndarray, parameters: np.ndarray, out: np.ndarray) -> None:
     """Centred differences in vector-invariant form, with the mass equation in flux form."""
-    length = parameters.shape[1]
-    size = int(np.sqrt(length // (3 * _LANES)) + 0.5)
-    state, slope = (
-        q[HALO * _LANES :][:length].reshape(3, size, size, _LANES),
-        out[:length].reshape(3, size, size, _LANES),
-    )
+    size = int(np.sqrt(len(q) // 3) + 0.5)
+    state, slope = q.reshape(3, size, size), out.reshape(3, size, size)
     h, u, v = state[0], state[1], state[2]
+    gravity, coriolis, forcing, drag, viscosity = parameters[:, 0]
     for j in range(size):
         north, south = (j + 1) % size, (j - 1) % size
         jet = np.sin(4 * np.pi * j / size)
         for i in range(size):
             east, west = (i + 1) % size, (i - 1) % size
-            for k in range(_LANES):
-                gravity, coriolis, forcing = parameters[0, k], parameters[1, k], parameters[2, k]
-                drag, viscosity = parameters[3, k], parameters[4, k]
-                he, hw, hn, hs = h[j, east, k], h[j, west, k], h[north, i, k], h[south, i, k]
-                ue, uw, un, us = u[j, east, k], u[j, west, k], u[north, i, k], u[south, i, k]
-                ve, vw, vn, vs = v[j, east, k], v[j, west, k], v[north, i, k], v[south, i, k]
-                hc, uc, vc = h[j, i, k], u[j, i, k], v[j, i, k]
-                vorticity = coriolis + 0.5 * (ve - vw - un + us)
-                head_x = gravity * (he - hw) + 0.5 * (ue * ue + ve * ve - uw * uw - vw * vw)
-                head_y = gravity * (hn - hs) + 0.5 * (un * un + vn * vn - us * us - vs * vs)
-                outflow = 0.5 * (he * ue - hw * uw + hn * vn - hs * vs)
-                slope[0, j, i, k] = viscosity * (he + hw + hn + hs - 4 * hc) - outflow
-                friction_u = viscosity * (ue + uw + un + us - 4 * uc) - drag * uc
-                friction_v = viscosity * (ve + vw + vn + vs - 4 * vc) - drag * vc
-                slope[1, j, i, k] = vorticity * vc - 0.5 * head_x + friction_u + forcing * jet
-                slope[2, j, i, k] = -vorticity * uc - 0.5 * head_y + friction_v
+            he, hw, hn, hs = h[j, east], h[j, west], h[north, i], h[south, i]
+            ue, uw, un, us = u[j, east], u[j, west], u[north, i], u[south, i]
+            ve, vw, vn, vs = v[j, east], v[j, west], v[north, i], v[south, i]
+            hc, uc, vc = h[j, i], u[j, i], v[j, i]
+            vorticity = coriolis + 0.5 * (ve - vw - un + us)
+            head_x = gravity * (he - hw) + 0.5 * (ue * ue + ve * ve - uw * uw - vw * vw)
+            head_y = gravity * (hn - hs) + 0.5 * (un * un + vn * vn - us * us - vs * vs)
+            outflow = 0.5 * (he * ue - hw * uw + hn * vn - hs * vs)
+            slope[0, j, i] = viscosity * (he + hw + hn + hs - 4 * hc) - outflow
+            friction_u = viscosity * (ue + uw + un + us - 4 * uc) - drag * uc
+            friction_v = viscosity * (ve + vw + vn + vs - 4 * vc) - drag * vc
+            slope[1, j, i] = vorticity * vc - 0.5 * head_x + friction_u + forcing * jet
+            slope[2, j, i] = -vorticity * uc - 0.5 * head_y + friction_v
 
 
 @kernel()
-def _advance(state: np.ndarray, parameters: np.ndarray, start: float, step: float, steps: int) -> np.ndarray:
-    return runge_kutta(_tendency, from_scratch, _LANES, state, parameters, start, step, steps)
+def _advance(state: np.ndarray, values: np.ndarray, start: float, step: float, steps: int, out: np.ndarray) -> None:
+    runge_kutta(_tendency, from_scratch, 1, state, values, start, step, steps, out)
 
 
 @dataclass(frozen=True, repr=False)
@@ -105,5 +97,6 @@ class ShallowWater(Model):
 
     def _advance(self, fields: Fields, parameters: np.ndarray, start: float, step: float, steps: int) -> Fields:
         state = np.stack([fields[name] for name in _FIELDS], axis=1)
-        moved = _advance(state.reshape(len(state), -1), parameters, start, step, steps).reshape(state.shape)
+        moved = np.empty(state.shape)
+        _advance(state.reshape(len(state), -1), parameters, start, step, steps, moved.reshape(len(state), -1))
         return {name: moved[:, index] for index, name in enumerate(_FIELDS)}

@@ -11,9 +11,13 @@ _lock = threading.RLock()
 class Kernel:
     """A function compiled on first call, cached on disk, and run without the GIL or threads of its own."""
 
+    # Once compiled, calls go straight to numba: a Python method in between would show in a short cycle.
+    __slots__ = ("__call__", "__dict__")
+
     def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
         self._function, self._options = function, options
         self._compiled: Any = None
+        self.__call__ = lambda *arguments: self.compiled()(*arguments)
         update_wrapper(self, function)
 
     def __reduce__(self) -> str:
@@ -23,6 +27,8 @@ class Kernel:
         with _lock:
             if self._compiled is None:
                 import numba
+
+                import xda.support.vector_code  # noqa: F401
 
                 # numba must find dispatchers under the names of the kernels that this one calls.
                 namespace = self._function.__globals__
@@ -34,10 +40,8 @@ class Kernel:
                     self._compiled = numba.njit(cache=True, **options)(self._function)
                 except RuntimeError:  # nowhere to write the cache
                     self._compiled = numba.njit(**options)(self._function)
+                self.__call__ = self._compiled
         return self._compiled
-
-    def __call__(self, *arguments: Any) -> Any:
-        return (self._compiled or self.compiled())(*arguments)
 
 
 def kernel(*, reorder: bool = False, inline: bool = False) -> Callable[[Callable[..., Any]], Any]:
