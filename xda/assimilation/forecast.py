@@ -69,8 +69,10 @@ def _forecast(plan: tuple[_Forecast, Dynamics], block: Block) -> dict[Hashable, 
     members = block.ranges.get(layout.member, range(layout.members))
     state, part = join(block.arrays), Part.of(layout)
     step = stepper(dynamics, block.index, members, request.seed, part.find_mask(state))
+    if not request.several:
+        return by_field("forecast", step(state, *times.legs(start, ends)), part)
     order = np.argsort(times.as_numbers(ends), kind="stable")
     states = np.empty((len(ends), *state.shape))
     for entry, leg in zip(order, times.legs(start, ends[order]), strict=True):
         states[entry] = state = step(state, leg)
-    return by_field("forecast", states if request.several else states[0], part)
+    return by_field("forecast", states, part)

@@ -168,8 +168,9 @@ class Plan:
 
     def in_user_order(self, values: np.ndarray, rows: range) -> np.ndarray:
         """(rows, slots) back in the order of the table."""
-        slots = self.slots if len(self.slots) == 1 else self.slots[rows.start : rows.stop]
-        return np.take_along_axis(values, slots.argsort(1), 1)
+        if len(self.slots) == 1:
+            return values.take(self.slots[0].argsort(), 1)
+        return np.take_along_axis(values, self.slots[rows.start : rows.stop].argsort(1), 1)
 
 
 def _limits(layout: Layout, bounds: Any) -> dict[Any, tuple[float, float]]:

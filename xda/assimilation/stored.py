@@ -120,7 +120,7 @@ class _StoredRun:
         for run, state in enumerate(final):
             window = list(checkpoint["xda_window"].values[run]) if request.loop.lookback > 1 else []
             stamps = done[len(done) - len(window) :]
-            between = times.legs(stamps[0, ...], stamps[1:]) if len(window) > 1 else []
+            between = list(times.legs(stamps[0, ...], stamps[1:])) if len(window) > 1 else []
             past, inflation = list(checkpoint["xda_past"].values[run]), float(checkpoint["xda_inflation"][run])
             self._carries.append(Carry(state, done[-1, ...], past, inflation, window, between))
         request.loop.progress.advance(self._row * len(self._indices))

@@ -125,17 +125,24 @@ def _covariances(
 ) -> None:
     """Fill the last four: the means of state and observations, Cov(predicted), and Cov(predicted, state)."""
     members, count = predicted.shape
-    anomalies, departures, scaled = np.empty(state.shape), np.empty((members, count)), np.empty((members, count))
-    subtract_mean(state, mean, anomalies)
+    departures, scaled = np.empty((members, count)), np.empty((members, count))
     subtract_mean(predicted, expected, departures)
     share = 1 / (members - 1)
     for member in range(members):
         for i in range(count):
             scaled[member, i] = share * departures[member, i]
+    np.dot(scaled.T, departures, covariance)
+    if predicted is state:
+        for i in range(count):
+            mean[i] = expected[i]
+            for k in range(count):
+                cross[i, k] = covariance[i, k]
+    else:
+        anomalies = np.empty(state.shape)
+        subtract_mean(state, mean, anomalies)
+        np.dot(scaled.T, anomalies, cross)
     for i in range(count):
         expected[i] += bias[i]
-    np.dot(scaled.T, departures, covariance)
-    np.dot(scaled.T, anomalies, cross)
 
 
 @kernel()

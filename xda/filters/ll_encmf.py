@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -49,13 +50,26 @@ class LLEnCMF(ConditionalMeanFilter):
 
 
 class _Neighbourhood(NamedTuple):
-    """The observations that weigh and their taper; the values they update, their shares and their anomalies."""
+    """The observations that weigh and their taper; the values that they update, and their share in each."""
 
     sites: np.ndarray
     taper: np.ndarray
-    values: np.ndarray | slice
-    share: np.ndarray | float
-    anomalies: np.ndarray
+    values: np.ndarray
+    shares: np.ndarray
+
+
+def _neighbourhoods(problem: Problem) -> list[_Neighbourhood]:
+    if problem.neighbours is None:
+        count, size = problem.predicted.shape[1], problem.state.shape[1]
+        return [_Neighbourhood(np.arange(count), np.ones(count), np.arange(size), np.ones(size))]
+    near, reach = problem.neighbours.observations, problem.neighbours.state.tocsc()
+    sites, values, shares = near.indices.astype(int), reach.indices.astype(int), reach.data**_BLEND_POWER
+    shares /= np.bincount(values, shares)[values]
+    return [
+        _Neighbourhood(sites[a:b], near.data[a:b], values[c:d], shares[c:d])
+        for (a, b), (c, d) in zip(pairwise(near.indptr.tolist()), pairwise(reach.indptr.tolist()), strict=True)
+        if c < d
+    ]
 
 
 class LikelihoodMap(MeanMap):
@@ -63,13 +77,13 @@ class LikelihoodMap(MeanMap):
 
     def __init__(self, problem: Problem, leave_one_out: bool) -> None:
         self._problem, self._leave_one_out = problem, leave_one_out
+        self._neighbourhoods = _neighbourhoods(problem)
         self._mean, anomalies = centre(problem.state)
         self._scale = np.abs(anomalies).max(0)
         self._centre, predicted = centre(problem.predicted)
-        self._white = problem.noise.whiten(predicted) if isinstance(problem.noise, GaussianNoise) else None
-        # A last row of ones sums the weights in the same product.
-        rows = np.vstack([(anomalies / np.where(self._scale > 0, self._scale, 1)).T, np.ones(len(anomalies))])
-        self._rows = rows.astype(float if problem.neighbours is None else np.float32, order="C")
+        self._white = problem.noise.whiten(predicted).T.copy() if isinstance(problem.noise, GaussianNoise) else None
+        scaled = anomalies / np.where(self._scale > 0, self._scale, 1)
+        self._anomalies = scaled.T.astype(float if problem.neighbours is None else np.float32, order="C")
 
     def __call__(self, observed: np.ndarray) -> np.ndarray:
         return self._evaluate(observed, skip_own=False)
@@ -77,31 +91,17 @@ class LikelihoodMap(MeanMap):
     def at_members(self, perturbed: np.ndarray) -> np.ndarray:
         return self._evaluate(perturbed, skip_own=self._leave_one_out)
 
-    def _neighbourhoods(self) -> Iterator[_Neighbourhood]:
-        neighbours, rows = self._problem.neighbours, self._rows
-        if neighbours is None:
-            yield _Neighbourhood(np.arange(len(self._centre)), np.ones(len(self._centre)), slice(None), 1.0, rows)
-            return
-        near, shares = neighbours.observations, neighbours.state.power(_BLEND_POWER).tocsc()
-        totals = np.bincount(shares.indices, shares.data)
-        for site in np.flatnonzero(np.diff(shares.indptr)):
-            around, reach = slice(*near.indptr[site : site + 2]), slice(*shares.indptr[site : site + 2])
-            values = shares.indices[reach]
-            share = (shares.data[reach] / totals[values])[:, None]
-            yield _Neighbourhood(near.indices[around], near.data[around], values, share, rows[np.append(values, -1)])
-
     def _evaluate(self, observed: np.ndarray, skip_own: bool) -> np.ndarray:
         result = np.zeros((len(self._mean), len(observed)))
         rows = max(1, _WEIGHTS_PER_BLOCK // len(self._problem.state))
         if self._white is None:
             rows = max(1, min(rows, 20 * rows // len(self._centre)))
         for first in range(0, len(observed), rows):
-            block = slice(first, first + rows)
-            for near, log_weights in self._log_weights(observed[block]):
+            for near, log_weights in self._log_weights(observed[first : first + rows]):
                 if skip_own:
                     np.fill_diagonal(log_weights[first:], -np.inf)
-                sums = near.anomalies @ _weights(log_weights).astype(near.anomalies.dtype, copy=False)
-                result[near.values, block] += near.share * sums[:-1] / sums[-1]
+                weights = _weights(log_weights).astype(self._anomalies.dtype, copy=False)
+                _add_means(weights, self._anomalies, near.values, near.shares, result, first)
         return result.T.copy() * self._scale + self._mean
 
     def _log_weights(self, observed: np.ndarray) -> Iterator[tuple[_Neighbourhood, np.ndarray]]:
@@ -109,17 +109,43 @@ class LikelihoodMap(MeanMap):
         problem = self._problem
         if self._white is None:
             terms = problem.noise.log_density(observed - problem.predicted[:, None])
-            yield from ((near, terms[..., near.sites] @ near.taper) for near in self._neighbourhoods())
-            return
-        # −|y − h|²/2 is y·h − |h|²/2 but for a constant: one matrix product. Large terms would cancel.
+            return ((near, terms[..., near.sites] @ near.taper) for near in self._neighbourhoods)
         white = problem.noise.whiten(observed - self._centre - problem.noise.mean)
+        # In single precision large terms would cancel.
         small = problem.neighbours is not None and max(np.abs(white).max(), np.abs(self._white).max()) < 30
-        right = np.vstack([white.T, np.ones(len(white))]).astype(np.float32 if small else float)
-        for near in self._neighbourhoods():
-            predicted = self._white[:, near.sites]
-            left = np.empty((len(predicted), len(near.sites) + 1), right.dtype)
-            left[:, :-1], left[:, -1] = predicted * near.taper, np.square(predicted) @ (-0.5 * near.taper)
-            yield near, left @ right[np.append(near.sites, -1)]
+        white = white.T.astype(np.float32 if small else float, order="C")
+        return ((near, _gaussian_terms(self._white, white, near.sites, near.taper)) for near in self._neighbourhoods)
+
+
+@kernel()
+def _gaussian_terms(predicted: np.ndarray, observed: np.ndarray, sites: np.ndarray, taper: np.ndarray) -> np.ndarray:
+    """The tapered sum of −(y − h)²/2 over the sites. But for a constant that is y h − h²/2: one matrix product."""
+    count, members, rows = len(sites), predicted.shape[1], observed.shape[1]
+    left, right = np.zeros((count + 1, members), observed.dtype), np.ones((count + 1, rows), observed.dtype)
+    for k in range(count):
+        for member in range(members):
+            left[k, member] = taper[k] * predicted[sites[k], member]
+            left[count, member] -= 0.5 * taper[k] * predicted[sites[k], member] ** 2
+        for row in range(rows):
+            right[k, row] = observed[sites[k], row]
+    return left.T @ right
+
+
+@kernel()
+def _add_means(
+    weights: np.ndarray, anomalies: np.ndarray, values: np.ndarray, shares: np.ndarray, result: np.ndarray, first: int
+) -> None:
+    """Add their shares of the weighted means of these values to the result, from its column `first` on."""
+    count, (members, rows) = len(values), weights.shape
+    chosen = np.ones((count + 1, members), anomalies.dtype)  # the last row sums the weights in the same product
+    for k in range(count):
+        for member in range(members):
+            chosen[k, member] = anomalies[values[k], member]
+    sums = chosen @ weights
+    for k in range(count):
+        own = result[values[k], first:]
+        for row in range(rows):
+            own[row] += shares[k] * (sums[k, row] / sums[count, row])
 
 
 @kernel()

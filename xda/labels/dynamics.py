@@ -45,7 +45,14 @@ class Dynamics:
             raise ValueError(f"The model names the variables {unknown}, but the ensemble has {list(by_name)}.")
         model._check_fields(list(names))
         self.moved = [(by_name[name], self._axes(by_name[name])) for name in names]
-        self.parameters = [self._parameter(name, value, by_name) for name, value in model._parameters().items()]
+        # By each parameter's number: the column of the state that holds it, or else its values.
+        self.estimated: dict[int, int] = {}
+        self.given: dict[int, float | xr.Variable] = {}
+        for number, (name, value) in enumerate(model._parameters().items()):
+            if layout.names is not None and name in by_name:
+                self.estimated[number] = _column(by_name[name])
+            else:
+                self.given[number] = self._values(name, value)
         self.noise = np.zeros(layout.size)
         for field in layout.fields:
             self.noise[field.columns] = noisy.get(field.name, 0)
@@ -63,15 +70,8 @@ class Dynamics:
             )
         return tuple(wanted)
 
-    def _parameter(self, name: str, value: Any, fields: dict[Hashable, Field]) -> int | float | xr.Variable:
-        """The column of the state that holds it, or its one value, or its values."""
+    def _values(self, name: str, value: Any) -> float | xr.Variable:
         layout = self.layout
-        if layout.names is not None and name in fields:
-            if fields[name].size != 1:
-                raise ValueError(
-                    f"The parameter {name!r} must be one number a member, but has dimensions {fields[name].dims}."
-                )
-            return fields[name].start
         if name in layout.frame.data_vars:
             value = layout.frame[name]
         if isinstance(value, int | float):
@@ -83,3 +83,9 @@ class Dynamics:
                 f"The parameter {name!r} may vary along {[layout.member, *layout.batch]}, but has {value.dims}."
             )
         return align_batch(value, layout, f"The parameter {name!r}", value.dims).variable
+
+
+def _column(field: Field) -> int:
+    if field.size != 1:
+        raise ValueError(f"The parameter {field.name!r} must be one number a member, but has dimensions {field.dims}.")
+    return field.start

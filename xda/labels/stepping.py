@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from xda.labels.dynamics import Dynamics
 from xda.labels.layout import Index, Layout, join
@@ -98,24 +97,20 @@ class _ArrayStepper(Stepper):
         super().__init__(dynamics, index, members, seed, mask)
         layout = dynamics.layout
         self._streams = Streams(seed, layout.run_name(index)) if dynamics.noise.any() else None
-        self._values = np.zeros((len(members), len(dynamics.parameters)))
-        self._estimated = [(k, column) for k, column in enumerate(dynamics.parameters) if isinstance(column, int)]
-        for k, value in enumerate(dynamics.parameters):
-            if isinstance(value, xr.Variable):
-                chosen = {**index, layout.member: slice(members.start, members.stop)}
-                self._values[:, k] = value.isel(chosen, missing_dims="ignore").values
-            elif isinstance(value, float):
-                self._values[:, k] = value
+        self._values = np.empty((len(members), len(dynamics.given) + len(dynamics.estimated)))
+        chosen = {**index, layout.member: slice(members.start, members.stop)}
+        for k, value in dynamics.given.items():
+            self._values[:, k] = value if isinstance(value, float) else value.isel(chosen, missing_dims="ignore").values
         # Where each of the model's arrays lies in the matrix. A user's model gets the user's order of labels.
-        self._columns = {}
+        self._columns, grid = {}, self._model._grid()
         for field, axes in dynamics.moved:
             numbers = np.arange(field.start, field.columns.stop).reshape(field.shape)
-            if self._model._grid():
+            if grid:
                 self._columns[field.name] = numbers.transpose([field.dims.index(dim) for dim in axes])
             else:
                 self._columns[field.name] = layout.variable(field, numbers, ()).transpose(*axes).values
         first = next(iter(self._columns.values()))
-        self._plain = first.shape == (layout.size,) and bool((np.diff(first) == 1).all())
+        self._plain = first.shape == (layout.size,) and (bool(grid) or not layout.orders)
 
     def _advance(self, state: np.ndarray, leg: Leg) -> np.ndarray:
         unit = self._dynamics.unit
@@ -129,7 +124,7 @@ class _ArrayStepper(Stepper):
         return state
 
     def _take_steps(self, state: np.ndarray, start: float, step: float, steps: int) -> np.ndarray:
-        for k, column in self._estimated:
+        for k, column in self._dynamics.estimated.items():
             self._values[:, k] = state[:, column]
         fields = {
             name: state if self._plain else state.take(columns, axis=1) for name, columns in self._columns.items()

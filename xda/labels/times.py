@@ -1,7 +1,9 @@
 """One arithmetic for times that are numbers, datetime64, timedelta64 or cftime dates."""
 
 import datetime
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -89,9 +91,8 @@ def shifted(times: np.ndarray, lengths: Any) -> np.ndarray:
     """Times moved on by lengths from `span`. Round-off is trimmed, so that 0.1 + 0.2 is the label 0.3."""
     lengths = np.asarray(lengths, float)
     if kind(times) == "numbers":
-        total = np.reshape(
-            [float(f"{value:.14g}") for value in np.ravel(times + lengths).tolist()], np.shape(times + lengths)
-        )
+        exact = np.asarray(times + lengths)
+        total = np.array([float(f"{value:.14g}") for value in exact.ravel().tolist()]).reshape(exact.shape)
         return total.astype(times.dtype) if times.dtype.kind in "iu" and (total % 1 == 0).all() else total
     steps = np.round(lengths * 1e6).astype("timedelta64[us]")
     return np.asarray(times + (steps.astype(object) if times.dtype.kind == "O" else steps))
@@ -126,10 +127,9 @@ class Leg:
     name: str
 
 
-def legs(start: np.ndarray, ends: np.ndarray) -> list[Leg]:
+def legs(start: np.ndarray, ends: np.ndarray) -> Iterator[Leg]:
     """The legs from `start` through each of the ascending `ends`."""
     labels = [start[()], *ends]
-    numbers = np.concatenate([as_numbers(start[None]), as_numbers(ends)])
-    lengths = np.diff(numbers)
-    lengths[np.abs(lengths) <= tolerance(ends)] = 0
-    return list(map(Leg, labels, labels[1:], numbers.tolist(), lengths.tolist(), stream_names(ends)))
+    numbers, least = [float(as_numbers(start)), *as_numbers(ends).tolist()], tolerance(ends)
+    lengths = [end - origin if abs(end - origin) > least else 0.0 for origin, end in pairwise(numbers)]
+    return map(Leg, labels, labels[1:], numbers, lengths, stream_names(ends))
