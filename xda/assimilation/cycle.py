@@ -103,7 +103,7 @@ def run_cycles(
     for offset, ensemble in enumerate(past):
         keep(ensemble, smoothed[left + offset])
 
-    summary = log.summary(updater.observer, done)
+    summary = log.finish(updater.observer, done)
     if monitor is not None and done:
         monitor.check(summary, rows)
     results: dict = {**summary, **filter_log.results(done)}

@@ -37,26 +37,23 @@ class Innovations:
         self.before, self.after = np.full((2, len(rows), 2, shape[1]), np.nan)
         self.rejected, self.inflation = np.zeros(shape, bool), np.ones(len(rows))
 
-    def summary(self, observer: Observer, done: int) -> dict[str, np.ndarray]:
-        """The diagnostics of the first `done` rows."""
+    def finish(self, observer: Observer, done: int) -> dict[str, np.ndarray]:
+        """The diagnostics of the first `done` rows. They overwrite the moments, as a long run's are large."""
         rows = self.rows[:done]
         window = slice(rows.start, rows.stop)
-        values, variances = (observer.values - observer.biases)[window], observer.variances[window]
-        before, after, rejected = self.before[:done], self.after[:done], self.rejected[:done]
-        innovation = values - before[:, 0]
-        variances = np.where(np.isnan(innovation), np.nan, variances)
-        expected = before[:, 1] + variances
+        values, rejected = (observer.values - observer.biases)[window], self.rejected[:done]
+        innovation, expected = self.before[:done].swapaxes(0, 1)
+        residual, left = self.after[:done].swapaxes(0, 1)
+        np.subtract(values, innovation, out=innovation)
+        np.subtract(values, residual, out=residual)
+        variances = np.where(np.isnan(innovation), np.nan, observer.variances[window])
+        expected += variances
+        # An optimal analysis leaves residuals with the error's variance less the analysis variance.
+        np.maximum(variances - left, 0, out=left)
         used = np.isfinite(innovation) & ~rejected
         count = used.sum(1)
-        ratio = np.where(used, innovation**2 / expected, 0).sum(1) / np.where(count, count, np.nan)
-        # An optimal analysis leaves residuals with the error's variance less the analysis variance.
-        columns = (
-            innovation,
-            np.sqrt(expected),
-            values - after[:, 0],
-            np.sqrt(np.maximum(variances - after[:, 1], 0)),
-            rejected,
-        )
+        ratio = np.sum(innovation**2 / expected, 1, where=used) / np.where(count, count, np.nan)
+        columns = (innovation, np.sqrt(expected, out=expected), residual, np.sqrt(left, out=left), rejected)
         return {
             **{
                 name: self._plan.in_user_order(column, rows)
@@ -74,7 +71,9 @@ class Monitor:
         self._cycling, self._warned = cycling, set[str]()
 
     def check(self, summary: dict[str, np.ndarray], rows: range) -> None:
-        sigmas = np.nan_to_num(np.abs(summary["innovation"]) / summary["innovation_std"])
+        sigmas = np.abs(summary["innovation"]) / summary["innovation_std"]
+        missing = np.isnan(sigmas)
+        sigmas[missing] = 0
         rejected = summary["rejected"].astype(bool)
         if rejected.any() and self._first("rejected"):
             warn(
@@ -82,8 +81,9 @@ class Monitor:
                 "The diagnostics of analyse and assimilate list each under 'rejected'.",
                 ObservationWarning,
             )
-        observed = np.isfinite(summary["innovation"]).any(1)
-        ratios = np.square(sigmas).sum(1)[observed] / np.isfinite(summary["innovation"]).sum(1)[observed]
+        counts = np.sum(~missing, 1)
+        observed = counts > 0
+        ratios = np.vecdot(sigmas, sigmas)[observed] / counts[observed]
         history = np.concatenate([self._recent, ratios])
         self._recent = history[-_LOST_WINDOW:]
         if self._cycling and len(history) >= _LOST_CYCLES:

@@ -10,7 +10,7 @@ import numpy as np
 
 from xda.assimilation.options import Options, check_filter
 from xda.filters.base import Filter
-from xda.labels.blocks import prepare
+from xda.labels.blocks import is_lazy, prepare
 from xda.labels.dynamics import Dynamics
 from xda.labels.errors import error_std_of, noise_of
 from xda.labels.layout import Index, Layout
@@ -57,16 +57,21 @@ def make_plan(
     if layout.members < 2:
         raise ValueError(f"The ensemble needs at least 2 members along {layout.member!r}, but has {layout.members}.")
     filter._check(layout.members, layout.size, table.records.shape[1])
+    if not is_lazy(layout.frame, observations, options.error_std):
+        return Plan(layout, table, filter, options, **more)
     build = _Builder(filter, replace(options, error_std=None), more)
     return prepare(build, layout, observations=observations, error_std=options.error_std)
 
 
 class _Builder:
+    """Arranges the observations again, once they are loaded."""
+
     def __init__(self, filter: Filter, options: Options, more: dict[str, Any]) -> None:
         self._filter, self._options, self._more = filter, options, more
 
     def __call__(self, layout: Layout, observations: Labelled, error_std: Any) -> Plan:
-        return Plan(layout, observations, self._filter, replace(self._options, error_std=error_std), **self._more)
+        table = arrange(layout, observations, self._options, cycling="start" in self._more)
+        return Plan(layout, table, self._filter, replace(self._options, error_std=error_std), **self._more)
 
 
 class Plan:
@@ -75,15 +80,14 @@ class Plan:
     def __init__(
         self,
         layout: Layout,
-        observations: Labelled,
+        table: Table,
         filter: Filter,
         options: Options,
         model: Any = None,
         start: np.ndarray | None = None,
         fits: Cache | None = None,
     ) -> None:
-        self.layout, self.filter, self.options, self.fits = layout, filter, options, fits
-        self.table = table = arrange(layout, observations, options, cycling=start is not None)
+        self.layout, self.table, self.filter, self.options, self.fits = layout, table, filter, options, fits
         self.dynamics = None if start is None else Dynamics(model, layout, start)
         self.operator = (
             Interpolation(layout, table) if options.operator is None else UserOperator(options.operator, table)
@@ -108,8 +112,10 @@ class Plan:
         rank = np.lexsort(self.operator.order()).argsort()
         padding = table.records < 0 if len(table.points) == len(table.records) > 1 else False
         self.slots = np.argsort(np.where(padding, len(rank), rank[table.points]), axis=1, kind="stable")
-        self.points = np.take_along_axis(table.points, self.slots, 1)
-        self.records = np.take_along_axis(table.records, self.slots, 1)
+        self._in_order = bool((self.slots == np.arange(self.slots.shape[1])).all())
+        self.points, self.records = (
+            item if self._in_order else np.take_along_axis(item, self.slots, 1) for item in (table.points, table.records)
+        )
 
         self.positions = self.sites = None
         if filter.localization is not None:
@@ -168,9 +174,10 @@ class Plan:
 
     def in_user_order(self, values: np.ndarray, rows: range) -> np.ndarray:
         """(rows, slots) back in the order of the table."""
-        if len(self.slots) == 1:
-            return values.take(self.slots[0].argsort(), 1)
-        return np.take_along_axis(values, self.slots[rows.start : rows.stop].argsort(1), 1)
+        if self._in_order:
+            return values
+        slots = self.slots if len(self.slots) == 1 else self.slots[rows.start : rows.stop]
+        return np.take_along_axis(values, slots.argsort(1), 1)
 
 
 def _limits(layout: Layout, bounds: Any) -> dict[Any, tuple[float, float]]:

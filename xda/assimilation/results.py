@@ -85,4 +85,5 @@ def label_diagnostics(layout: Layout, table: Table, filter: Filter, collect: Col
     if rows is not None:
         assert table.times is not None
         coords |= layout.time_coordinate(table.times[rows.start : rows.stop])
-    return xr.Dataset(variables, coords).transpose(layout.time, ..., missing_dims="ignore")
+    diagnostics = xr.Dataset(variables, coords)
+    return diagnostics.transpose(layout.time, ..., missing_dims="ignore") if layout.batch else diagnostics

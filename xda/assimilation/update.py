@@ -110,7 +110,7 @@ class _Update:
             progress.advance()
         diagnostics = {}
         if first_part:
-            summary = log.summary(updater.observer, len(rows))
+            summary = log.finish(updater.observer, len(rows))
             Monitor(plan, cycling=False).check(summary, rows)
             diagnostics = filter_log.results(len(rows)) | summary if self.diagnose else {}
         results = {key: values if series else values[0] for key, values in diagnostics.items()}
