@@ -73,6 +73,7 @@ def run_cycles(
     forecasts, analyses = np.empty((len(rows), *shape), dtype), np.empty((len(rows), *shape), dtype)
     smoothed = np.empty((len(carry.past) + len(rows) if loop.lag else 0, *shape), dtype)
     keep = _copy if whole else moments
+    logged = not whole and updater.observes_state  # then the log has the state's moments already
     past, inflation, done, left, error = carry.past, updater.inflation, 0, 0, None
     recent, recent_legs, window = carry.window, carry.window_legs, None
     try:
@@ -86,8 +87,9 @@ def run_cycles(
             )
             updater.log_residuals(updater.sample_of(analysis.state, leg.end), row, log)
             filter_log.add(done, analysis)
-            keep(prior, forecasts[done])
-            keep(analysis.state, analyses[done])
+            if not logged:
+                keep(prior, forecasts[done])
+                keep(analysis.state, analyses[done])
             state, inflation, done = analysis.state, updater.inflation, done + 1
             if window is not None and loop.lookback > 1:
                 recent = [*window.kept, state]
@@ -103,6 +105,8 @@ def run_cycles(
     for offset, ensemble in enumerate(past):
         keep(ensemble, smoothed[left + offset])
 
+    if logged:
+        forecasts[:], analyses[:] = log.before, log.after
     summary = log.finish(updater.observer, done)
     if monitor is not None and done:
         monitor.check(summary, rows)

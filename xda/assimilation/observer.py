@@ -52,7 +52,7 @@ class Observer:
         self.values, self.variances = plan.read(index, placed, report)
         self.biases = 0.0 if plan.noise is None else plan.noise.mean[plan.table.sensor_of_point[plan.points]]
         self._columns = self._cells[plan.points, 0]
-        self._everything = self._weights is None and np.array_equal(self._columns, [np.arange(sample.shape[1])])
+        self.sees_all = self._weights is None and np.array_equal(self._columns, [np.arange(sample.shape[1])])
         self._state_points = None if plan.positions is None else plan.positions.of_part(part)
         self._selections: dict[bytes, Selection | None] = {}
         self._neighbours: Neighbours | None = None
@@ -60,7 +60,7 @@ class Observer:
     def predict(self, sample: np.ndarray, row: int) -> np.ndarray:
         """(members, slots), without noise."""
         row = 0 if self._fixed else row
-        if self._everything:
+        if self.sees_all:
             return sample
         if self._weights is None:
             return sample.take(self._columns[row], axis=1)
@@ -69,15 +69,14 @@ class Observer:
 
     def select(self, row: int, rejected: np.ndarray | None = None) -> Selection | None:
         """The observations to use at this row, or None if there are none."""
-        variances = self.variances[row]
+        variances, places = self.variances[row], 0 if self._fixed else row
         if rejected is not None or self._plan.noise is not None:
             variances = np.where(np.isnan(self.values[row]) | (rejected is not None and rejected), np.nan, variances)
-        points = self._plan.points[0 if self._fixed else row]
-        key = variances.tobytes() if self._fixed else variances.tobytes() + points.tobytes()
+        key = variances.tobytes() if self._fixed else variances.tobytes() + self._plan.points[places].tobytes()
         if key not in self._selections:
             if len(self._selections) > 1:
                 self._selections.clear()
-            self._selections[key] = self._selection(points, variances)
+            self._selections[key] = self._selection(self._plan.points[places], variances)
         return self._selections[key]
 
     def _selection(self, points: np.ndarray, variances: np.ndarray) -> Selection | None:

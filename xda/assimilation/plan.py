@@ -114,7 +114,8 @@ class Plan:
         self.slots = np.argsort(np.where(padding, len(rank), rank[table.points]), axis=1, kind="stable")
         self._in_order = bool((self.slots == np.arange(self.slots.shape[1])).all())
         self.points, self.records = (
-            item if self._in_order else np.take_along_axis(item, self.slots, 1) for item in (table.points, table.records)
+            item if self._in_order else np.take_along_axis(item, self.slots, 1)
+            for item in (table.points, table.records)
         )
 
         self.positions = self.sites = None

@@ -12,7 +12,7 @@ from xda.assimilation.window import Window
 from xda.filters.base import Analysis, Problem
 from xda.filters.conditional_mean import ConditionalMeanFilter, Fitted
 from xda.filters.inflation import AdaptiveInflation, inflate
-from xda.filters.moments import moments
+from xda.filters.moments import is_bounded, moments
 from xda.filters.rotation import rotate
 from xda.labels.layout import Index
 from xda.labels.operators import UserOperator
@@ -48,6 +48,7 @@ class Updater:
         self.mask = part.find_mask(state)
         self.sample, columns = sample or (self.sample_of(state, time), None)
         self.observer = Observer(plan, index, part, self.sample, columns, report)
+        self.observes_state = self._operator is None and self.observer.sees_all
         self._tiles = part.tiles if self._filter._scope == "tile" else ()
         inflation = self._filter.inflation
         self._adaptive = inflation if isinstance(inflation, AdaptiveInflation) else None
@@ -74,7 +75,9 @@ class Updater:
         predicted = observer.predict(sample, row)
         before = log.before[entry]
         moments(predicted, before)
-        selection = self._screen(before, row, log.rejected[entry])
+        selection = observer.select(row)
+        if selection is not None and self._plan.options.outlier_threshold is not None:
+            selection = self._screen(selection, before, row, log.rejected[entry])
         if selection is None:
             return Analysis(prior.copy())
         observed, passes = selection.of(observer.values[row]), self._plan.options.iterations
@@ -125,11 +128,9 @@ class Updater:
             key, lambda: filter._fit(self._problem(prior, predicted, selection), self._streams.named(stream))
         )
 
-    def _screen(self, before: np.ndarray, row: int, rejected: np.ndarray) -> Selection | None:
-        observer, threshold = self.observer, self._plan.options.outlier_threshold
-        selection = observer.select(row)
-        if threshold is None or selection is None:
-            return selection
+    def _screen(self, selection: Selection, before: np.ndarray, row: int, rejected: np.ndarray) -> Selection | None:
+        """The selection without its outliers, which are marked in `rejected`."""
+        observer, threshold = self.observer, self._plan.options.outlier_threshold or np.inf
         mean, variance = selection.of(before)
         innovation = selection.of(observer.values[row]) - mean - selection.noise.mean
         rejected[selection.present] = innovation**2 > threshold**2 * (variance + selection.noise.variance)
@@ -168,8 +169,8 @@ class Updater:
             result = self._filter.analyse(
                 self._problem(state, predicted, selection), observed, self._streams.named(stream)
             )
-        analysis = result if isinstance(result, Analysis) else Analysis(np.array(result, float, order="C", copy=None))
-        if analysis.state.shape != state.shape or not np.vdot(analysis.state, analysis.state) < np.inf:
+        analysis = result if isinstance(result, Analysis) else Analysis(_own(result, state))
+        if analysis.state.shape != state.shape or not is_bounded(analysis.state):
             raise FloatingPointError(
                 f"{self._filter!r} must return finite values of shape {state.shape}, but returned shape "
                 f"{analysis.state.shape} with {np.sum(~np.isfinite(analysis.state))} that are not. "
@@ -177,8 +178,6 @@ class Updater:
             )
         if self._filter.rotate:
             analysis.state = rotate(analysis.state, self._filled(state), self._streams.named(f"rotation|{stream}"))
-        elif np.may_share_memory(analysis.state, state):
-            analysis.state = analysis.state.copy()
         return analysis
 
     def _revised(self, given: tuple, ensemble: np.ndarray) -> np.ndarray:
@@ -201,3 +200,9 @@ class Updater:
                 if name in self._plan.limits:
                     np.clip(values, *self._plan.limits[name], out=values)
         return state
+
+
+def _own(result: Any, prior: np.ndarray) -> np.ndarray:
+    """A filter's result as a matrix that can be changed in place."""
+    state = np.array(result, float, order="C", copy=None)
+    return state.copy() if np.may_share_memory(state, prior) or not state.flags.writeable else state

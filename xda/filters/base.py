@@ -59,7 +59,7 @@ class Problem:
 
 @dataclass(slots=True)
 class Analysis:
-    """A filter's result: the ensemble, and diagnostics that are one number or one number per state value."""
+    """A filter's result: a new ensemble, and diagnostics that are one number or one number per state value."""
 
     state: np.ndarray
     diagnostics: dict[str, np.ndarray | float] = field(default_factory=dict)

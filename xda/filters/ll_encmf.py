@@ -13,7 +13,9 @@ from xda.filters.moments import centre
 from xda.filters.noise import GaussianNoise
 from xda.support.jit import kernel
 
-_WEIGHTS_PER_BLOCK = 200_000
+# A block's weights should fit the second-level cache, but its rows must fill the vector registers.
+_WEIGHTS_PER_BLOCK, _FEWEST_ROWS, _MOST_DENSITIES = 64_000, 32, 4_000_000
+_VALUES_PER_PRODUCT = 255
 # A value blends the estimates made around nearby observations, weighted by this power of the taper.
 _BLEND_POWER = 2
 
@@ -93,9 +95,9 @@ class LikelihoodMap(MeanMap):
 
     def _evaluate(self, observed: np.ndarray, skip_own: bool) -> np.ndarray:
         result = np.zeros((len(self._mean), len(observed)))
-        rows = max(1, _WEIGHTS_PER_BLOCK // len(self._problem.state))
+        rows = max(_FEWEST_ROWS, _WEIGHTS_PER_BLOCK // len(self._problem.state))
         if self._white is None:
-            rows = max(1, min(rows, 20 * rows // len(self._centre)))
+            rows = max(1, min(rows, _MOST_DENSITIES // self._problem.predicted.size))
         for first in range(0, len(observed), rows):
             for near, log_weights in self._log_weights(observed[first : first + rows]):
                 if skip_own:
@@ -136,16 +138,18 @@ def _add_means(
     weights: np.ndarray, anomalies: np.ndarray, values: np.ndarray, shares: np.ndarray, result: np.ndarray, first: int
 ) -> None:
     """Add their shares of the weighted means of these values to the result, from its column `first` on."""
-    count, (members, rows) = len(values), weights.shape
-    chosen = np.ones((count + 1, members), anomalies.dtype)  # the last row sums the weights in the same product
-    for k in range(count):
-        for member in range(members):
-            chosen[k, member] = anomalies[values[k], member]
-    sums = chosen @ weights
-    for k in range(count):
-        own = result[values[k], first:]
-        for row in range(rows):
-            own[row] += shares[k] * (sums[k, row] / sums[count, row])
+    members, rows = weights.shape
+    for start in range(0, len(values), _VALUES_PER_PRODUCT):
+        count = min(_VALUES_PER_PRODUCT, len(values) - start)
+        chosen = np.ones((count + 1, members), anomalies.dtype)  # the last row sums the weights in the same product
+        for k in range(count):
+            for member in range(members):
+                chosen[k, member] = anomalies[values[start + k], member]
+        sums = chosen @ weights
+        for k in range(count):
+            own, share = result[values[start + k], first:], shares[start + k]
+            for row in range(rows):
+                own[row] += share * (sums[k, row] / sums[count, row])
 
 
 @kernel()

@@ -56,3 +56,12 @@ def moments(ensemble: np.ndarray, out: np.ndarray) -> None:
             variance[i] += (ensemble[member, i] - mean[i]) ** 2
     for i in range(size):
         variance[i] /= members - 1
+
+
+@kernel(reorder=True)
+def is_bounded(ensemble: np.ndarray) -> bool:
+    """Whether even the squares are finite. They overflow before the values do, and the filters take them."""
+    values, total = ensemble.ravel(), 0.0
+    for i in range(len(values)):
+        total += values[i] ** 2
+    return total < np.inf

@@ -15,10 +15,9 @@ _MOST_SMALL_ENTRIES = 5000
 
 
 def solve_positive(matrix: np.ndarray, diagonal: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """The solution for a symmetric matrix that is positive definite once `diagonal` is added."""
-    small = matrix.size + right.size <= _MOST_SMALL_ENTRIES
-    if small and _eliminate(matrix, diagonal, right, solution := np.empty(right.shape)):
-        return solution
+    """The solution for a matrix that is positive definite once `diagonal` is added. It may overwrite `right`."""
+    if matrix.size + right.size <= _MOST_SMALL_ENTRIES and _eliminate(matrix, diagonal, right):
+        return right
     from scipy.linalg import lapack
 
     matrix = matrix + np.diag(diagonal)
@@ -31,8 +30,8 @@ def solve_positive(matrix: np.ndarray, diagonal: np.ndarray, right: np.ndarray) 
 
 
 @kernel()
-def _eliminate(matrix: np.ndarray, diagonal: np.ndarray, right: np.ndarray, solution: np.ndarray) -> bool:
-    """Cholesky's method on whole rows of [matrix | right]. False if the matrix is singular to round-off."""
+def _eliminate(matrix: np.ndarray, diagonal: np.ndarray, right: np.ndarray) -> bool:
+    """Cholesky's method on the rows of [matrix | right], into `right`. False if singular to round-off."""
     order, columns = right.shape
     middle = (order + WIDTH - 1) // WIDTH * WIDTH
     rows = workspace(order + 4, middle + columns)  # `_five` reads up to four vectors past a row's end
@@ -53,7 +52,7 @@ def _eliminate(matrix: np.ndarray, diagonal: np.ndarray, right: np.ndarray, solu
         _reduce_row(rows, i, i + 1, order, rows[i], middle, 1 / rows[i, i])
     for i in range(order):
         for k in range(columns):
-            solution[i, k] = rows[i, middle + k]
+            right[i, k] = rows[i, middle + k]
     return True
 
 

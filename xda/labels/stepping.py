@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from xda.filters.moments import is_bounded
 from xda.labels.dynamics import Dynamics
 from xda.labels.layout import Index, Layout, join
 from xda.labels.times import Leg
@@ -62,8 +63,7 @@ class Stepper(ABC):
         if self._mask is not None:
             checked = np.delete(moved, self._mask, axis=1)
             moved[:, self._mask] = np.nan
-        # Squares overflow before values do, and the filters take squares.
-        if not np.vdot(checked, checked) < np.inf:
+        if not is_bounded(checked):
             member = int(np.argmin(np.abs(checked).max(1) < 1e150))
             raise self._failure(leg, member, "overflowed or gave NaN", " Try a smaller dt, less inflation, or bounds=.")
         return moved
@@ -126,20 +126,21 @@ class _ArrayStepper(Stepper):
     def _take_steps(self, state: np.ndarray, start: float, step: float, steps: int) -> np.ndarray:
         for k, column in self._dynamics.estimated.items():
             self._values[:, k] = state[:, column]
-        fields = {
-            name: state if self._plain else state.take(columns, axis=1) for name, columns in self._columns.items()
-        }
-        results = self._model._advance(fields, self._values, start, step, steps)
-        moved = None if self._plain else state.copy()
+        if self._plain:
+            (name,) = self._columns
+            return _checked(self._model._advance({name: state}, self._values, start, step, steps)[name], state.shape)
+        fields = {name: state.take(columns, axis=1) for name, columns in self._columns.items()}
+        results, moved = self._model._advance(fields, self._values, start, step, steps), state.copy()
         for name, columns in self._columns.items():
-            result = np.ascontiguousarray(results[name], float)
-            if result.shape != fields[name].shape:
-                raise ValueError(f"the result must have shape {fields[name].shape}, but has {result.shape}")
-            if moved is None:
-                return result if result.flags.writeable else result.copy()
-            moved[:, columns] = result
-        assert moved is not None
+            moved[:, columns] = _checked(results[name], fields[name].shape)
         return moved
+
+
+def _checked(result: Any, shape: tuple[int, ...]) -> np.ndarray:
+    result = np.ascontiguousarray(result, float)
+    if result.shape != shape:
+        raise ValueError(f"the result must have shape {shape}, but has {result.shape}")
+    return result if result.flags.writeable else result.copy()
 
 
 class _LabelledStepper(Stepper):

@@ -3,7 +3,6 @@
 import datetime
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -130,6 +129,7 @@ class Leg:
 def legs(start: np.ndarray, ends: np.ndarray) -> Iterator[Leg]:
     """The legs from `start` through each of the ascending `ends`."""
     labels = [start[()], *ends]
-    numbers, least = [float(as_numbers(start)), *as_numbers(ends).tolist()], tolerance(ends)
-    lengths = [end - origin if abs(end - origin) > least else 0.0 for origin, end in pairwise(numbers)]
-    return map(Leg, labels, labels[1:], numbers, lengths, stream_names(ends))
+    numbers = np.append(as_numbers(start), as_numbers(ends))
+    lengths = numbers[1:] - numbers[:-1]
+    lengths[np.abs(lengths) <= tolerance(ends)] = 0
+    return map(Leg, labels, labels[1:], numbers.tolist(), lengths.tolist(), stream_names(ends))

@@ -40,12 +40,12 @@ def runge_kutta(
     x, one, other = work[0][:length], work[1][:length], work[2][:length]
     last, scratch = work[3][:length], work[4][:length]
     for first in range(0, members, lanes):
-        for lane in range(lanes):
-            member = min(first + lane, members - 1)
-            for i in range(size):
-                x[i * lanes + lane] = state[member, i]
-            for j in range(len(values)):
-                values[j, lane] = parameters[member, j]
+        for i in range(size):
+            for lane in range(lanes):
+                x[i * lanes + lane] = state[min(first + lane, members - 1), i]
+        for j in range(len(values)):
+            for lane in range(lanes):
+                values[j, lane] = parameters[min(first + lane, members - 1), j]
         for count in range(steps):
             time = start + count * step
             carried = prepare(time, x, values, scratch)
@@ -67,6 +67,6 @@ def runge_kutta(
                 here = load(x, k)
                 moved = (load(one, k) - here) + 2.0 * (load(other, k) - here) + (load(last, k) - here)
                 store(x, k, here + (moved * (1 / 3) + step / 6 * rate))
-        for lane in range(min(lanes, members - first)):
-            for i in range(size):
-                result[first + lane, i] = x[i * lanes + lane]
+        for i in range(size):
+            for lane in range(lanes):
+                result[min(first + lane, members - 1), i] = x[i * lanes + lane]
