@@ -62,7 +62,7 @@ def race(name: str, count: int, filter: xda.Filter, method: Any, seed: int) -> l
         return twin.ensemble.da.assimilate(model, observations, filter, keep="moments", seed=1, progress=False)
 
     first, _ = timed(lambda: ours(1))
-    (theirs, errors), (own, run) = compare(dapper_run(hmm, method, twin), ours, rounds=1)
+    (theirs, errors), (own, run) = compare(dapper_run(hmm, method, twin), ours, rounds=3)
     return [theirs, own, errors[count // 10 :].mean(), float(run.score(twin.truth[count // 10 :]).rmse), first]
 
 

@@ -64,7 +64,7 @@ def kalman() -> str:
 
 
 def chunked() -> list[float]:
-    """Seconds on one thread and on two, the difference of their results, and the peak memory."""
+    """Seconds on one thread and on two, the difference of their results, and peak memory at first and at last."""
     ensemble, _, observed, taper = problem(10**6, 10**5, seed=0)
     calls = itertools.count()
 
@@ -76,17 +76,19 @@ def chunked() -> list[float]:
             return lazy.compute(num_workers=threads).values[:, ::10, ::10].copy()
 
     work(1, rows=10)  # compiles
+    work(2)
+    memory = peak_gigabytes()
     (one, first), (two, second) = compare(lambda: work(1), lambda: work(2), rounds=3)
-    return [one, two, float(abs(first - second).max()), peak_gigabytes()]
+    return [one, two, float(abs(first - second).max()), memory, peak_gigabytes()]
 
 
 def cores() -> str:
     """The LETKF on 10⁶ values with 10⁵ observations, in 8 chunks under Dask"""
-    one, two, difference, memory = in_new_process(chunked)
+    one, two, difference, *memory = in_new_process(chunked)
     return markdown(
         [
-            ["One thread, s", "Two threads, s", "Ratio", "Largest difference", "Peak GB"],
-            [f"{one:.2f}", f"{two:.2f}", f"{one / two:.2f}", f"{difference:.0e}", f"{memory:.2f}"],
+            ["One thread, s", "Two threads, s", "Ratio", "Largest difference", "Peak GB", "After six more"],
+            [f"{one:.2f}", f"{two:.2f}", f"{one / two:.2f}", f"{difference:.0e}", *map("{:.2f}".format, memory)],
         ]
     )
 

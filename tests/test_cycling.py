@@ -116,3 +116,24 @@ def test_progress_shows_on_request(capsys):
     assert not capsys.readouterr().err
     twin.ensemble.da.assimilate(model, twin.observations, xda.EnKF(), progress=True)
     assert "Assimilating" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("observe", "options"),
+    [({}, {}), ({}, {"operator": lambda x: x + 1}), ({"state": [2, 0, 1]}, {"iterations": 2}), ({"state": [1]}, {})],
+)
+def test_kept_moments_and_diagnostics_are_those_of_the_members(observe, options):
+    model = xda.Lorenz63()
+    twin = xda.twin_experiment(model, members=20, cycles=6, interval=0.1, observe=observe, error_std=2, seed=0)
+    observed = twin.observations.where(twin.observations.time != twin.observations.time[2])
+    whole, brief = (
+        twin.ensemble.da.assimilate(model, observed, xda.EnKF(inflation=1.1), seed=1, keep=keep, lag=1, **options)
+        for keep in ("members", "moments")
+    )
+    xr.testing.assert_identical(brief.diagnostics, whole.diagnostics)
+    for kind in ("forecast", "analysis", "smoothed"):
+        members, moments = getattr(whole, kind), getattr(brief, kind)
+        np.testing.assert_allclose(moments.sel(moment="mean"), members.mean("member"))
+        np.testing.assert_allclose(moments.sel(moment="spread"), members.std("member", ddof=1))
+    predicted = options.get("operator", lambda x: x)(whole.forecast).sel(state=observed.state)
+    np.testing.assert_allclose(brief.diagnostics.innovation, observed - predicted.mean("member"))

@@ -79,6 +79,37 @@ def test_enkf_mean_uses_the_tapered_gain(members, size, half_width):
     np.testing.assert_allclose(ensemble.da.enkf(observed, localization=taper).mean("member"), mean, atol=1e-9)
 
 
+def test_the_enkf_mean_with_every_value_observed():
+    ensemble, _ = ring(45)
+    observed = ensemble[0] + 1
+    mean, _ = kalman(ensemble.values.mean(0), np.cov(ensemble.values.T), np.eye(40), 4 * np.eye(40), observed.values)
+    np.testing.assert_allclose(ensemble.da.enkf(observed, error_std=2).mean("member"), mean, atol=1e-10)
+
+
+@pytest.mark.parametrize("leave_one_out", [False, True])
+@pytest.mark.parametrize("noise", [xda.Gaussian(4.0), stats.norm(0, 2)], ids=["Gaussian", "SciPy"])
+@pytest.mark.parametrize(("size", "half_width"), [(24, 3), (300, None)])
+def test_the_ll_encmf_equals_its_textbook_form(size, half_width, noise, leave_one_out):
+    ensemble, observed = ring(300, size)
+    observed, taper, seen = observed[:6].drop_vars("error_std"), half_width and xda.GaspariCohn(half_width), []
+
+    class Recording(xda.LLEnCMF):
+        def estimate(self, problem, perturbed, rng):
+            seen.append(perturbed)
+            return super().estimate(problem, perturbed, rng)
+
+    analysis = ensemble.da.update(observed, Recording(localization=taper, leave_one_out=leave_one_out), noise=noise)
+    state, sites = ensemble.values, observed.state.values
+    gap = abs(np.arange(size) - sites[:, None])
+    tapers = taper(np.minimum(gap, size - gap)) if taper else np.ones(gap.shape)
+    log_likelihoods = stats.norm.logpdf(np.vstack([seen[0], observed])[:, None], state[:, sites], 2)
+    means = 0
+    for near, share in zip(tapers[:, sites], tapers**2 / (tapers**2).sum(0), strict=True):
+        weights = np.exp(log_likelihoods @ near) * (1 - leave_one_out * np.eye(301, 300))
+        means = means + share * (weights @ state) / weights.sum(1, keepdims=True)
+    np.testing.assert_allclose(analysis, state + means[-1] - means[:-1], atol=1e-5)
+
+
 def bent(q):
     return q * (1 + (q > 0) * (q - 1))
 

@@ -1,9 +1,15 @@
 """Kernels that stand in for a library's function, against that function."""
 
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
+import xarray as xr
 from scipy import stats
 
+import xda
 from xda.filters.solvers import solve_positive
 from xda.support.normal import normal
 
@@ -34,7 +40,9 @@ def test_draws_are_independent_and_normal(bits):
     assert abs(np.corrcoef(first**2, second**2)[0, 1]) < 4 / np.sqrt(len(first))
 
 
-@pytest.mark.parametrize(("order", "columns"), [(1, 1), (3, 5), (9, 2), (40, 40), (43, 17), (90, 7)])
+@pytest.mark.parametrize(
+    ("order", "columns"), [(1, 1), (3, 5), (9, 2), (40, 40), (43, 17), (57, 30), (2, 900), (90, 7)]
+)
 def test_positive_systems_are_solved_as_numpy_does(order, columns):
     rng = np.random.default_rng(order)
     root, diagonal, right = rng.normal(size=(order, order)), 0.1 + rng.random(order), rng.normal(size=(order, columns))
@@ -44,3 +52,23 @@ def test_positive_systems_are_solved_as_numpy_does(order, columns):
 
 def test_a_singular_system_gets_its_least_squares_solution():
     np.testing.assert_allclose(solve_positive(np.ones((2, 2)), np.zeros(2), np.ones((2, 1))), [[0.5], [0.5]])
+
+
+def vector_results():
+    rng, results = np.random.default_rng(0), []
+    for order, columns in ((1, 1), (2, 50), (8, 8), (9, 33), (41, 3)):
+        root = rng.normal(size=(order, order))
+        results.append(solve_positive(root @ root.T, np.ones(order), rng.normal(size=(order, columns))))
+    for model, size in ((xda.Lorenz63(), 3), (xda.Lorenz96(4), 4), (xda.Lorenz96(13), 13)):
+        results.append(xr.DataArray(rng.normal(size=(35, size)), dims=("member", "state")).da.forecast(model, 0.03))
+    fields = {name: (("member", "y", "x"), 1 + 0.1 * rng.normal(size=(2, 9, 9))) for name in "huv"}
+    results.append(xr.Dataset(fields).da.forecast(xda.ShallowWater(9), 0.5).to_dataarray())
+    return np.concatenate([np.ravel(result) for result in results])
+
+
+def test_compiled_vectors_equal_their_definitions_which_check_bounds(tmp_path):
+    code = "import sys, numpy, test_kernels; numpy.save(sys.argv[1], test_kernels.vector_results())"
+    environment = {**os.environ, "NUMBA_DISABLE_JIT": "1"}
+    command = [sys.executable, "-c", code, tmp_path / "plain.npy"]
+    subprocess.run(command, env=environment, cwd=os.path.dirname(__file__), check=True)
+    np.testing.assert_allclose(vector_results(), np.load(tmp_path / "plain.npy"), rtol=0, atol=1e-12)

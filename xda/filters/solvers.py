@@ -7,7 +7,7 @@ import numpy as np
 
 from xda.support.checks import check_memory
 from xda.support.jit import kernel
-from xda.support.vectors import WIDTH, load, store, workspace
+from xda.support.vectors import WIDTH, load, padded, store, workspace
 
 _MOST_DENSE_OBSERVATIONS = 500
 # While a system fits the fastest cache, plain elimination takes half the time of LAPACK's calls.
@@ -33,7 +33,7 @@ def solve_positive(matrix: np.ndarray, diagonal: np.ndarray, right: np.ndarray) 
 def _eliminate(matrix: np.ndarray, diagonal: np.ndarray, right: np.ndarray) -> bool:
     """Cholesky's method on the rows of [matrix | right], into `right`. False if singular to round-off."""
     order, columns = right.shape
-    middle = (order + WIDTH - 1) // WIDTH * WIDTH
+    middle = padded(order)
     rows = workspace(order + 4, middle + columns)  # `_five` reads up to four vectors past a row's end
     for i in range(order):
         for k in range(order):

@@ -78,7 +78,7 @@ def _compile(function: Callable[..., Any], shape: tuple[int, ...], count: int) -
         for i in range(count):
             values[i + 1] = parameters[i, 0]
         arguments = to_fixed_tuple(values, padded)  # type: ignore[call-arg, var-annotated]
-        slope = np.asarray(user(time, x.copy().reshape(shape), *arguments[1:])).ravel()
+        slope = np.asarray(user(time, x[:size].copy().reshape(shape), *arguments[1:])).ravel()
         if len(slope) != size:
             raise ValueError("tendency must return an array of the same shape as x")
         for i in range(size):

@@ -28,7 +28,7 @@ def runge_kutta(
 ) -> None:
     """Advance (members, values) into `result`, with `lanes` members side by side for the vector registers.
 
-    A model sees ``x[value * lanes + lane]`` and ``parameters[number, lane]``. At each stage
+    A model sees ``x[value * lanes + lane]``, padded to whole vectors, and ``parameters[number, lane]``. At each stage
     ``prepare(t, x, parameters, scratch)`` runs once. Then ``slope(x, scratch, k, carried)`` gives the tendency
     of the vector at k, and what to carry to the next vector; the first gets what `prepare` returned. So a cheap
     tendency fuses with the stage's own arithmetic. A short last block is padded, so that every member meets
@@ -37,8 +37,7 @@ def runge_kutta(
     members, size = state.shape
     length = size * lanes
     work, values = workspace(5, length), np.empty((parameters.shape[1], lanes))
-    x, one, other = work[0][:length], work[1][:length], work[2][:length]
-    last, scratch = work[3][:length], work[4][:length]
+    x, one, other, last, scratch = work[0], work[1], work[2], work[3], work[4]
     for first in range(0, members, lanes):
         for i in range(size):
             for lane in range(lanes):

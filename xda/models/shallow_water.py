@@ -16,8 +16,8 @@ _FIELDS = ("h", "u", "v")
 @kernel()
 def _tendency(time: float, q: np.ndarray, parameters: np.ndarray, out: np.ndarray) -> None:
     """Centred differences in vector-invariant form, with the mass equation in flux form."""
-    size = int(np.sqrt(len(q) // 3) + 0.5)
-    state, slope = q.reshape(3, size, size), out.reshape(3, size, size)
+    size = int(np.sqrt(len(q) / 3))  # rounding down drops the padding
+    state, slope = q[: 3 * size**2].reshape(3, size, size), out[: 3 * size**2].reshape(3, size, size)
     h, u, v = state[0], state[1], state[2]
     gravity, coriolis, forcing, drag, viscosity = parameters[:, 0]
     for j in range(size):

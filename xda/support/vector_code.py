@@ -7,7 +7,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import lower_builtin, models, register_jitable, register_model, type_callable
 
-from xda.support.vectors import WIDTH, load, store, workspace
+from xda.support.vectors import WIDTH, load, padded, store, workspace
 
 _LLVM_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 
@@ -79,4 +79,5 @@ def _define(operation: Any, instruction: str) -> None:
 _define(operator.add, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
+register_jitable(padded)
 register_jitable(workspace)

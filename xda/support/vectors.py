@@ -11,18 +11,23 @@ WIDTH = 8
 
 
 def load(array: np.ndarray, first: int) -> np.ndarray:
-    """The values of a C-contiguous array from this flat position on. Bounds are not checked."""
-    return array.reshape(-1)[first : first + WIDTH].copy()
+    """The values of a C-contiguous array from this flat position on. Compiled, it checks no bounds."""
+    return array.reshape(-1)[first + np.arange(WIDTH)]
 
 
 def store(array: np.ndarray, first: int, vector: np.ndarray) -> None:
     """The reverse of `load`."""
-    array.reshape(-1)[first : first + WIDTH] = vector
+    array.reshape(-1)[first + np.arange(WIDTH)] = vector
+
+
+def padded(length: int) -> int:
+    """The length rounded up to whole vectors."""
+    return (length + WIDTH - 1) // WIDTH * WIDTH
 
 
 def workspace(rows: int, columns: int) -> np.ndarray:
     """Zeros with rows padded to whole vectors. They start on cache lines, or every vector would straddle two."""
-    columns = (columns + WIDTH - 1) // WIDTH * WIDTH
+    columns = padded(columns)
     memory = np.zeros(rows * columns + WIDTH)
     first = WIDTH - np.int64(memory.ctypes.data // 8 % WIDTH)
     return memory[first : first + rows * columns].reshape(rows, columns)
