@@ -15,21 +15,24 @@ twin.ensemble.da.forecast(model, 0.4).da.ml_encmf(twin.observations[0], localiza
 
 
 def seconds(code: str, before: str = "") -> float:
-    script = f"import time\n{before}\nbegan = time.perf_counter()\n{code}\nprint(time.perf_counter() - began)"
-    return median(float(python(script)) for _ in range(3))
+    return float(
+        python(f"import time\n{before}\nbegan = time.perf_counter()\n{code}\nprint(time.perf_counter() - began)")
+    )
 
 
 def imports() -> str:
     """A new interpreter"""
     cold = "import os, tempfile; folder = tempfile.TemporaryDirectory(); os.environ['NUMBA_CACHE_DIR'] = folder.name"
     rows = {
-        "import xarray": seconds("import xarray"),
-        "import xda, after xarray": seconds("import xda", "import xarray"),
-        "import tensorflow": seconds("import tensorflow"),
-        "From nothing to a first ML-EnCMF analysis": seconds(FIRST_RESULT),
-        "The same, the first time after installing": seconds(FIRST_RESULT, cold),
+        "import xarray": ["import xarray"],
+        "import xda, after xarray": ["import xda", "import xarray"],
+        "import tensorflow": ["import tensorflow"],
+        "From nothing to a first ML-EnCMF analysis": [FIRST_RESULT],
+        "The same, the first time after installing": [FIRST_RESULT, cold],
     }
-    return markdown([["Work", "Seconds"], *([name, f"{value:.2f}"] for name, value in rows.items())])
+    seconds(FIRST_RESULT)  # fills the caches
+    turns = [{name: seconds(*work) for name, work in rows.items()} for _ in range(5)]
+    return markdown([["Work", "Seconds"], *([name, f"{median(turn[name] for turn in turns):.2f}"] for name in rows)])
 
 
 def chaining() -> str:

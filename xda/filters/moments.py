@@ -61,7 +61,7 @@ def moments(ensemble: np.ndarray, out: np.ndarray) -> None:
 @kernel(reorder=True)
 def is_bounded(ensemble: np.ndarray) -> bool:
     """Whether even the squares are finite. They overflow before the values do, and the filters take them."""
-    values, total = ensemble.ravel(), 0.0
+    values, total = ensemble.reshape(-1), 0.0
     for i in range(len(values)):
         total += values[i] ** 2
     return total < np.inf

@@ -61,7 +61,7 @@ class Stepper(ABC):
             raise self._failure(leg, self._first_to_raise(state, leg), f"raised {error!r}") from error
         checked = moved
         if self._mask is not None:
-            checked = np.delete(moved, self._mask, axis=1)
+            checked = np.ascontiguousarray(np.delete(moved, self._mask, axis=1))
             moved[:, self._mask] = np.nan
         if not is_bounded(checked):
             member = int(np.argmin(np.abs(checked).max(1) < 1e150))

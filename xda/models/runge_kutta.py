@@ -47,18 +47,12 @@ def runge_kutta(
                 values[j, lane] = parameters[min(first + lane, members - 1), j]
         for count in range(steps):
             time = start + count * step
-            carried = prepare(time, x, values, scratch)
-            for k in range(0, length, WIDTH):
-                rate, carried = slope(x, scratch, k, carried)
-                store(one, k, load(x, k) + step / 2 * rate)
-            carried = prepare(time + step / 2, one, values, scratch)
-            for k in range(0, length, WIDTH):
-                rate, carried = slope(one, scratch, k, carried)
-                store(other, k, load(x, k) + step / 2 * rate)
-            carried = prepare(time + step / 2, other, values, scratch)
-            for k in range(0, length, WIDTH):
-                rate, carried = slope(other, scratch, k, carried)
-                store(last, k, load(x, k) + step * rate)
+            for stage, (now, reach) in enumerate(((0.0, 0.5), (0.5, 0.5), (0.5, 1.0))):
+                source, target = work[stage], work[stage + 1]
+                carried = prepare(time + now * step, source, values, scratch)
+                for k in range(0, length, WIDTH):
+                    rate, carried = slope(source, scratch, k, carried)
+                    store(target, k, load(x, k) + reach * step * rate)
             # The first three slopes are still there, in the stages that they led to.
             carried = prepare(time + step, last, values, scratch)
             for k in range(0, length, WIDTH):
