@@ -72,6 +72,13 @@ def test_a_step_function_sees_the_users_order_of_dimensions_and_labels():
     np.testing.assert_array_equal(result, values.cumsum(axis=1))
 
 
+def test_a_step_function_may_reuse_its_array():
+    ensemble, buffer = xr.DataArray(np.zeros((2, 3)), dims=("member", "state")), np.empty((2, 3))
+    model = xda.StepModel(lambda x, t, dt: np.add(x, dt, out=buffer))
+    first, second = ensemble.da.forecast(model, 1), ensemble.da.forecast(model, 2)
+    assert (first == 1).all() and (second == 2).all()
+
+
 def test_model_noise_has_the_stated_variance_and_ignores_chunks():
     ensemble = xr.DataArray(np.zeros((4000, 3)), dims=("member", "state"))
     model = xda.StepModel(lambda x, t, dt: x, dt=0.5, noise_std=2.0)

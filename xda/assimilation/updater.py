@@ -75,9 +75,9 @@ class Updater:
         predicted = observer.predict(sample, row)
         before = log.before[entry]
         moments(predicted, before)
-        selection = observer.select(row)
-        if selection is not None and self._plan.options.outlier_threshold is not None:
-            selection = self._screen(selection, before, row, log.rejected[entry])
+        selection, threshold = observer.select(row), self._plan.options.outlier_threshold
+        if selection is not None and threshold is not None:
+            selection = self._screen(selection, threshold, row, log)
         if selection is None:
             return Analysis(prior.copy())
         observed, passes = selection.of(observer.values[row]), self._plan.options.iterations
@@ -128,10 +128,10 @@ class Updater:
             key, lambda: filter._fit(self._problem(prior, predicted, selection), self._streams.named(stream))
         )
 
-    def _screen(self, selection: Selection, before: np.ndarray, row: int, rejected: np.ndarray) -> Selection | None:
-        """The selection without its outliers, which are marked in `rejected`."""
-        observer, threshold = self.observer, self._plan.options.outlier_threshold or np.inf
-        mean, variance = selection.of(before)
+    def _screen(self, selection: Selection, threshold: float, row: int, log: Innovations) -> Selection | None:
+        """The selection without its outliers, which are marked in the log."""
+        observer, entry = self.observer, row - log.rows.start
+        (mean, variance), rejected = selection.of(log.before[entry]), log.rejected[entry]
         innovation = selection.of(observer.values[row]) - mean - selection.noise.mean
         rejected[selection.present] = innovation**2 > threshold**2 * (variance + selection.noise.variance)
         return observer.select(row, rejected) if rejected.any() else selection

@@ -140,7 +140,7 @@ def _checked(result: Any, shape: tuple[int, ...]) -> np.ndarray:
     result = np.ascontiguousarray(result, float)
     if result.shape != shape:
         raise ValueError(f"the result must have shape {shape}, but has {result.shape}")
-    return result if result.flags.writeable else result.copy()
+    return result
 
 
 class _LabelledStepper(Stepper):

@@ -72,7 +72,7 @@ class Model(Settings, ABC):
 
     @abstractmethod
     def _advance(self, fields: Fields, parameters: np.ndarray, start: float, step: float, steps: int) -> Fields:
-        """Take `steps` steps. Fields are (members, ...), not to be changed; parameters are (members, count)."""
+        """New fields, `steps` steps later. Fields are (members, ...), and parameters (members, count)."""
 
     def _steps(self, lead: float) -> tuple[float, int]:
         """The length and number of steps that make up a lead."""

@@ -49,7 +49,8 @@ class StepModel(Model):
         named = {name: column.reshape(shape) for name, column in zip(self._parameters(), parameters.T, strict=True)}
         for count in range(steps):
             state = self.step(state, start + count * step, step, **named)
-        return dict.fromkeys(fields, state) if len(fields) == 1 else state
+        # A copy, since the function may fill the same array each time.
+        return dict.fromkeys(fields, np.array(state, float)) if len(fields) == 1 else state
 
 
 @dataclass(frozen=True, repr=False)
@@ -89,4 +90,4 @@ class KerasModel(Model):
         ((name, state),) = fields.items()
         for _ in range(steps):
             state = np.asarray(self.emulator(state.astype(np.float32), training=False))
-        return {name: state}
+        return {name: state.astype(float)}
