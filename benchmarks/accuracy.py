@@ -179,7 +179,7 @@ def standard() -> str:
         ("sakov2012", 10, xda.ETKF(inflation=1.04, rotate=True), 0.60),
         ("sakov2012", 800, xda.ParticleFilter(bandwidth=1.15), 0.28),
         ("sakov2008", 40, EnKF(inflation=1.06), 0.22),
-        ("sakov2008", 24, xda.ETKF(inflation=1.013, rotate=True), 0.18),
+        ("sakov2008", 24, xda.ETKF(inflation=1.025, rotate=True), 0.18),
         ("sakov2008", 7, xda.ETKF(localization=GaspariCohn(4 * RADIUS_FACTOR), inflation=1.04, rotate=True), 0.22),
         ("sakov2008", 7, xda.EAKF(localization=GaspariCohn(6 * RADIUS_FACTOR), inflation=1.07, rotate=True), 0.23),
     ]
