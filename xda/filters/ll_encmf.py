@@ -162,7 +162,7 @@ def _weights(log_weights: np.ndarray) -> np.ndarray:
     top, weights = log_weights[0].copy(), np.empty((members, rows), np.float32)
     for member in range(members):
         for row in range(rows):
-            top[row] = log_weights[member, row] if log_weights[member, row] > top[row] else top[row]
+            top[row] = np.fmax(top[row], log_weights[member, row])  # `max` compiles to slow masked stores
     for member in range(members):
         for row in range(rows):
             x = np.float32(log_weights[member, row] - top[row])
